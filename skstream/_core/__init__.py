@@ -1,0 +1,1 @@
+"""What the estimator families share. Nothing here is public."""

@@ -1,0 +1,173 @@
+"""The behaviour that every estimator shares."""
+
+from abc import ABCMeta, abstractmethod
+from functools import cache
+from inspect import signature
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
+
+from .parameters import check_common
+from .typing import Ints, Rows, Table
+from .validation import is_empty, read_rows
+
+
+@cache
+def _parameter_names(estimator_type: type) -> tuple[str, ...]:
+    """List what `get_params` would, without its cost on every chunk."""
+    return tuple(signature(estimator_type).parameters)
+
+
+class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
+    """An estimator whose learning calls succeed whole or change nothing.
+
+    What is learned lives in `_state` and in attributes that end in an underscore.
+    `_learn` replaces these and never writes into them, so undoing a failed call
+    is a matter of putting the old references back.
+
+    `_params` holds the parameters as of the last learning call. Queries read them
+    there, so `set_params` alone cannot put a model at odds with its state.
+    """
+
+    # Parameters that shape the state, and so cannot change in mid-stream.
+    _fixed_params: ClassVar[tuple[str, ...]]
+    # Attributes that describe the latest chunk rather than the model.
+    _chunk_attributes: ClassVar[tuple[str, ...]] = ("labels_",)
+    _allow_nan: ClassVar[bool] = False
+
+    _state: Any
+    _params: dict[str, Any]
+    labels_: Ints
+
+    @abstractmethod
+    def _check_params(self) -> None:
+        """Raise ValueError for a bad parameter."""
+
+    @abstractmethod
+    def _learn(self, X: Table, whole: bool, *args: Any) -> None:
+        """Learn from X, which is all the data if `whole` and else one chunk."""
+
+    @abstractmethod
+    def _missing(self) -> str | None:
+        """Say what a model that has seen data still needs before it can answer."""
+
+    def _update(self, X: Table, whole: bool, *args: Any) -> Self:
+        """Run `fit` (if `whole`) or `partial_fit`."""
+        before = self.__dict__.copy()
+        try:
+            if whole:
+                for name in before:
+                    if name.endswith("_") or name in ("_state", "_params"):
+                        delattr(self, name)
+            params = self._checked_params()
+            if whole or not is_empty(X):
+                self._params = params
+                self._learn(X, whole, *args)
+            else:
+                for name in self._chunk_attributes:
+                    last = before.get(name, np.empty(0, np.int64))
+                    setattr(self, name, last[:0].copy())
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _checked_params(self) -> dict[str, Any]:
+        params = {name: getattr(self, name) for name in _parameter_names(type(self))}
+        if self._has_state() and all(v is self._params[n] for n, v in params.items()):
+            return params
+        check_common(params)
+        self._check_params()
+        for name in self._fixed_params if self._has_state() else ():
+            old, new = self._params[name], params[name]
+            if old is not new and not np.array_equal(old, new):
+                raise ValueError(
+                    f"{name} changed from {old!r} to {new!r} after learning began. "
+                    "Set it back to continue, or call fit to start afresh."
+                )
+        return params
+
+    def _has_state(self) -> bool:
+        return "_state" in self.__dict__
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._has_state() and self._missing() is None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._allow_nan
+        return tags
+
+    def _seen(self) -> Any:
+        """Return the state of a model that has seen data, ready or not."""
+        if not self._has_state():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call fit or "
+                "partial_fit first."
+            )
+        return self._state
+
+    def _ready(self) -> Any:
+        """Return the state of a model that can answer."""
+        state = self._seen()
+        if missing := self._missing():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet: it needs "
+                f"{missing}. Call partial_fit with more data."
+            )
+        return state
+
+    def _read(self, X: Table) -> Rows:
+        """Validate X. The first data that a model sees fix its columns."""
+        return read_rows(
+            self, X, reset=not self._has_state(), allow_nan=self._allow_nan
+        )
+
+    def _read_query(self, X: Table) -> Rows:
+        """Validate X for a model that must be able to answer."""
+        self._ready()
+        return self._read(X)
+
+
+class DistancesMixin(TransformerMixin):
+    """Names the columns of a `transform` that gives one distance per cluster."""
+
+    @abstractmethod
+    def _cluster_ids(self) -> Ints:
+        """Return the label of each column."""
+
+    def get_feature_names_out(self, input_features: Table = None) -> NDArray[Any]:
+        """Name the columns of `transform`: the class name, then a label.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the columns seen in fitting.
+
+        Returns
+        -------
+        ndarray of str objects
+        """
+        ids = self._cluster_ids()
+        if input_features is not None:
+            known: Table = getattr(self, "feature_names_in_", input_features)
+            if not np.array_equal(input_features, known):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to the number of "
+                    f"features ({self.n_features_in_}); got {len(input_features)}."
+                )
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{label}" for label in ids], dtype=object)
+
+
+def mean_score(scores: NDArray[Any], what: str) -> float:
+    """Average per-item scores, refusing to invent a score for nothing."""
+    if not len(scores):
+        raise ValueError(f"score needs at least one {what}; X has none.")
+    return float(scores.mean())

@@ -1,0 +1,229 @@
+"""Distances from a row to many centres.
+
+Centres are stored feature-major, (n_features, n_centers), so that inner loops run
+across centres and vectorise however few the features are.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numba.extending import overload
+
+from .blocks import as_block
+from .compile import interpreted, kernel
+from .typing import Floats, Ints, Rows
+
+METRICS = (
+    "euclidean",
+    "sqeuclidean",
+    "manhattan",
+    "chebyshev",
+    "cosine",
+    "ejaccard",
+    "kl",
+)
+EUCLIDEAN, SQEUCLIDEAN, MANHATTAN, CHEBYSHEV, COSINE, EJACCARD, KL = range(7)
+# Rows of the work array that `measure` needs.
+WORK_ROWS = 4
+# Rows in a transposed tile, which should fit the fastest cache.
+TILE = 256
+
+Distance: TypeAlias = Callable[[Floats, Floats], float]
+# A position in METRICS, or the user's function.
+Metric: TypeAlias = int | Distance
+
+
+def encode_metric(metric: str | Distance) -> Metric:
+    """Turn a metric's name into the code that kernels take."""
+    return metric if callable(metric) else METRICS.index(metric)
+
+
+@kernel
+def squared_distances(row: Floats, centers: Floats, n: int, out: Floats) -> None:
+    """Overwrite `out[:n]` with squared Euclidean distances to the first n centres."""
+    for j in range(n):
+        out[j] = 0.0
+    # Four features a pass spare three loads and stores of `out`; the sum is the same.
+    n_grouped = len(row) - len(row) % 4
+    for f in range(0, n_grouped, 4):
+        w, x, y, z = row[f], row[f + 1], row[f + 2], row[f + 3]
+        for j in range(n):
+            a, b = w - centers[f, j], x - centers[f + 1, j]
+            c, d = y - centers[f + 2, j], z - centers[f + 3, j]
+            out[j] = out[j] + a * a + b * b + c * c + d * d
+    for f in range(n_grouped, len(row)):
+        x = row[f]
+        for j in range(n):
+            a = x - centers[f, j]
+            out[j] += a * a
+
+
+@kernel
+def _sum_shared(
+    metric: int, row: Floats, centers: Floats, n: int, work: Floats
+) -> None:
+    """Overwrite `work` with a metric's sums over the features both sides have.
+
+    Its rows are the main sum, the number of features, and the sizes of the row and
+    of the centre where the metric needs them.
+    """
+    for i in range(WORK_ROWS):
+        for j in range(n):
+            work[i, j] = 0.0
+    for f in range(len(row)):
+        x = row[f]
+        if x != x:
+            continue
+        for j in range(n):
+            c = centers[f, j]
+            if c != c:
+                continue
+            work[1, j] += 1.0
+            if metric <= SQEUCLIDEAN:
+                work[0, j] += (x - c) * (x - c)
+            elif metric == MANHATTAN:
+                work[0, j] += abs(x - c)
+            elif metric == CHEBYSHEV:
+                work[0, j] = max(work[0, j], abs(x - c))
+            elif metric == KL:
+                work[0, j] += x * math.log(x / c)
+                work[2, j] += x
+                work[3, j] += c
+            else:
+                work[0, j] += x * c
+                work[2, j] += x * x
+                work[3, j] += c * c
+
+
+@kernel
+def _finish(metric: int, total: float, stretch: float, x: float, c: float) -> float:
+    """Turn the sums of `_sum_shared` into a distance."""
+    if metric == EUCLIDEAN:
+        return math.sqrt(total * stretch)
+    if metric <= MANHATTAN:
+        return total * stretch
+    if metric == CHEBYSHEV:
+        return total
+    if metric == KL:
+        # Scaling both sides to sum 1 moves outside the sum.
+        return max(total / x + math.log(c / x), 0.0)
+    if x == 0 or c == 0:  # zeros have no direction, and match only zeros
+        return 0.0 if x == c else 1.0
+    if metric == COSINE:
+        return max(1.0 - total / (math.sqrt(x) * math.sqrt(c)), 0.0)
+    return max(1.0 - total / (x + c - total), 0.0)
+
+
+@kernel
+def _measure_named(
+    metric: int, row: Floats, centers: Floats, n: int, work: Floats
+) -> None:
+    if metric <= SQEUCLIDEAN:
+        squared_distances(row, centers, n, work[0])
+        gaps = 0
+        for j in range(n):
+            gaps += work[0, j] != work[0, j]
+        if gaps == 0:
+            if metric == EUCLIDEAN:
+                for j in range(n):
+                    work[0, j] = math.sqrt(work[0, j])
+            return
+    _sum_shared(metric, row, centers, n, work)
+    for j in range(n):
+        if work[1, j] == 0:
+            work[0, j] = np.nan
+        else:
+            stretch = len(row) / work[1, j]
+            work[0, j] = _finish(metric, work[0, j], stretch, work[2, j], work[3, j])
+
+
+def _call(metric: Distance, row: Floats, center: Floats) -> float:
+    shared = ~(np.isnan(row) | np.isnan(center))
+    if not shared.any():
+        return np.nan
+    distance = float(metric(row[shared], center[shared]))
+    if not distance >= -1e-9:  # rounding may take 1 - cosine just below zero
+        raise ValueError(
+            f"metric returned {distance} for {row} and {center}. It must return a "
+            "distance: a number of at least 0."
+        )
+    return distance
+
+
+def measure(metric: Metric, row: Floats, centers: Floats, n: int, work: Floats) -> None:
+    """Overwrite `work[0, :n]` with distances from a row to the first n centres.
+
+    `work` is (WORK_ROWS, at least n). The distance is NaN where the two share no
+    feature. A kernel that calls this also runs with the user's own function as
+    `metric`, if it is called through `for_metric`.
+    """
+    if callable(metric):
+        work[0, :n] = [_call(metric, row, centers[:, j]) for j in range(n)]
+    else:
+        _measure_named(metric, row, centers, n, work)
+
+
+@overload(measure, strict=False, inline="always")
+def _measure_in_kernels(*types: Any) -> Callable[..., None]:
+    return lambda metric, row, centers, n, work: _measure_named(
+        metric, row, centers, n, work
+    )
+
+
+def for_metric(function: Callable[..., Any], metric: Metric) -> Callable[..., Any]:
+    """Return the form of a kernel that can run with this metric."""
+    return interpreted(function) if callable(metric) else function
+
+
+@kernel
+def _fill_table(metric: Metric, X: Floats, centers: Floats, out: Floats) -> None:
+    n = centers.shape[1]
+    work = np.empty((WORK_ROWS, n))
+    for i in range(len(X)):
+        measure(metric, X[i], centers, n, work)
+        for j in range(n):
+            out[i, j] = work[0, j]
+
+
+def distance_table(metric: Metric, block: Floats, centers: Floats) -> Floats:
+    """Return (n_rows, n_centers) distances to feature-major centres."""
+    out = np.empty((len(block), centers.shape[1]))
+    for_metric(_fill_table, metric)(metric, block, as_block(centers), out)
+    return out
+
+
+@kernel
+def load_tile(X: Floats, start: int, tile: Floats) -> int:
+    """Overwrite `tile` with rows from `start` on, transposed; return how many."""
+    n = min(tile.shape[1], len(X) - start)
+    for i in range(n):
+        for f in range(X.shape[1]):
+            tile[f, i] = X[start + i, f]
+    return n
+
+
+@kernel
+def _find_nearest(X: Floats, centers: Floats, labels: Ints, least: Floats) -> None:
+    # With the rows transposed instead, loops are long however few the centres are.
+    tile, squares = np.empty((X.shape[1], TILE)), np.empty(TILE)
+    for start in range(0, len(X), TILE):
+        n = load_tile(X, start, tile)
+        best, label = least[start:], labels[start:]
+        for j in range(len(centers)):
+            squared_distances(centers[j], tile, n, squares)
+            for i in range(n):
+                closer = squares[i] < best[i]
+                label[i] = j if closer else label[i]
+                best[i] = squares[i] if closer else best[i]
+
+
+def nearest(X: Rows, centers: Floats) -> tuple[Ints, Floats]:
+    """Return each row's nearest centre and its squared Euclidean distance.
+
+    Here `centers` is (n_centers, n_features). The first of equals wins.
+    """
+    labels, least = np.zeros(len(X), np.int64), np.full(len(X), np.inf)
+    _find_nearest(as_block(X), as_block(centers), labels, least)
+    return labels, least

@@ -1,0 +1,75 @@
+"""Checks of parameters. Each error names the parameter and the value received."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from .typing import Seed
+
+
+def is_integer(value: Any) -> bool:
+    """Tell whether a value is an integer other than a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_integer(name: str, value: Any, minimum: int, also: str = "") -> None:
+    """Require an integer of at least `minimum`; `also` names other valid values."""
+    if not (is_integer(value) and value >= minimum):
+        raise ValueError(
+            f"{name} must be {also}an integer of at least {minimum}; got {value!r}."
+        )
+
+
+def check_number(
+    name: str, value: Any, *, positive: bool = False, also: str = ""
+) -> None:
+    """Require a finite number that is not negative, nor zero if `positive`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value < math.inf) or (positive and value == 0):
+        bound = "above 0" if positive else "of at least 0"
+        raise ValueError(
+            f"{name} must be {also}a finite number {bound}; got {value!r}."
+        )
+
+
+def check_option(
+    name: str, value: Any, options: Collection[str], also: str = ""
+) -> None:
+    """Require one of the strings in `options`."""
+    if not (isinstance(value, str) and value in options):
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be {also}one of {listed}; got {value!r}.")
+
+
+def check_common(params: dict[str, Any]) -> None:
+    """Check the parameters that mean the same in every estimator."""
+    n_jobs, verbose = params["n_jobs"], params["verbose"]
+    if n_jobs is not None and not (is_integer(n_jobs) and n_jobs != 0):
+        raise ValueError(
+            f"n_jobs must be None or an integer other than 0; got {n_jobs!r}."
+        )
+    if not isinstance(verbose, bool | np.bool_):
+        check_integer("verbose", verbose, 0, also="a boolean or ")
+    seed = params.get("random_state")
+    if not (
+        seed is None
+        or isinstance(seed, np.random.RandomState)
+        or (is_integer(seed) and 0 <= seed < 2**32)
+    ):
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1 or a "
+            f"numpy.random.RandomState; got {seed!r}."
+        )
+
+
+def draw_seed(random_state: Seed) -> int:
+    """Draw the one integer from which a model derives all its random numbers.
+
+    A model keeps this plain value instead of a generator, so a refused call or a
+    pickle cannot change what it draws next.
+    """
+    return int(check_random_state(random_state).randint(2**31 - 1))

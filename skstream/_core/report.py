@@ -1,0 +1,27 @@
+"""Progress bars and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+def progress(
+    items: Iterable[Item], verbose: int, title: str, unit: str, total: int | None = None
+) -> Iterable[Item]:
+    """Wrap `items` in a progress bar on standard error if `verbose`."""
+    if not verbose:
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, desc=title, unit=unit, total=total)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the line that called into the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("skstream."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

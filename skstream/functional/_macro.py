@@ -1,0 +1,73 @@
+"""The offline phase: a weighted clustering of the micro-clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import kmeans
+from .._core.moments import summarize
+from .._core.typing import Floats, Ints
+from ._micro import Micro, boxplot_distances
+
+_MAX_ITER = 100
+
+
+class Macro(NamedTuple):
+    """The published clusters. One that is empty has count 0 and is never a label."""
+
+    centers: Floats  # (k, 5, window_size)
+    counts: Floats  # (k,)
+
+
+def _settle(micro: Micro, centers: Floats) -> tuple[float, Macro]:
+    """Alternate allocation and averaging; return the paper's criterion (4) too."""
+    points, labels = micro.centers.reshape(len(micro.counts), -1), np.array([-1])
+    for _ in range(_MAX_ITER):
+        distances = boxplot_distances(micro.centers, centers)
+        previous, labels = labels, distances.argmin(axis=1)
+        if np.array_equal(labels, previous):
+            break
+        groups = summarize(points, micro.counts, labels, len(centers))
+        filled = groups.weight[:, None, None] > 0
+        centers = np.where(filled, groups.mean.reshape(centers.shape), centers)
+    return float(micro.counts @ distances.min(axis=1)), Macro(centers, groups.weight)
+
+
+def cluster(
+    micro: Micro, k: int, old: Macro | None, n_fresh: int, rng: np.random.Generator
+) -> Macro:
+    """Draw k clusters, each keeping the label of the old one that it continues."""
+    points = micro.centers.reshape(len(micro.counts), -1)
+    starts = [] if old is None else [old.centers.reshape(k, -1)]
+    starts += [
+        kmeans.seed_centers(points, micro.counts, k, rng) for _ in range(n_fresh)
+    ]
+    # Euclidean k-means can escape poor optima, and ends close to one of ours.
+    found = (kmeans.relocate(points, micro.counts, start).centers for start in starts)
+    settled = (_settle(micro, centers.reshape(k, 5, -1)) for centers in found)
+    centers, counts = min(settled, key=lambda result: result[0])[1]
+    if old is None:
+        order = np.argsort(-counts, kind="stable")
+    else:
+        order = kmeans.follow_centers(
+            starts[0], old.counts, centers.reshape(k, -1), counts
+        )
+    return Macro(centers[order], counts[order])
+
+
+def _distances(plots: Floats, macro: Macro) -> Floats:
+    return np.where(macro.counts > 0, boxplot_distances(plots, macro.centers), np.inf)
+
+
+def assign(plots: Floats, macro: Macro) -> Ints:
+    """Return each boxplot's nearest cluster, or -1 for a boxplot of NaN."""
+    labels = _distances(plots, macro).argmin(axis=1)
+    return np.where(np.isnan(plots[:, 0, 0]), -1, labels)
+
+
+def silhouettes(plots: Floats, macro: Macro) -> Floats:
+    """Return 1 - nearest / second nearest distance, leaving out boxplots of NaN."""
+    distances = np.sort(_distances(plots[~np.isnan(plots[:, 0, 0])], macro), axis=1)
+    if np.count_nonzero(macro.counts) < 2:
+        return np.zeros(len(distances))
+    return 1 - (distances[:, 0] + 1e-300) / (distances[:, 1] + 1e-300)

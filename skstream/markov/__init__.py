@@ -1,0 +1,5 @@
+"""Clustering under an evolving Markov chain."""
+
+from ._emm import EMM
+
+__all__ = ["EMM"]

@@ -1,0 +1,168 @@
+"""Where EM starts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+
+from .._core.distances import nearest
+from .._core.kmeans import lloyd, search
+from .._core.moments import Moments, feature_scales, stack, summarize
+from .._core.typing import Floats, Ints, Rows
+from ._components import (
+    Components,
+    compact,
+    expand,
+    has_cross_terms,
+    precision_factors,
+    solve,
+)
+
+INITS = ("kmeans", "random", "pca")
+_SAMPLE_ROWS = 20_000
+
+
+class Given(NamedTuple):
+    """The parts of the start that the user has fixed."""
+
+    weights: Floats | None
+    means: Floats | None
+    covariances: Floats | None
+
+
+def _read_array(params: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
+    if params[name] is None:
+        return None
+    try:
+        values = np.array(params[name], dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} must be None or finite numbers of shape {shape}; got "
+            f"{params[name]!r}."
+        )
+    return values
+
+
+def read_given(params: dict[str, Any], d: int) -> Given:
+    """Validate `weights_init`, `means_init` and `precisions_init`."""
+    k, kind = params["n_components"], params["covariance_type"]
+    weights = _read_array(params, "weights_init", (k,))
+    if weights is not None and (weights.min() <= 0 or abs(weights.sum() - 1) > 1e-6):
+        raise ValueError(f"weights_init must be positive and sum to 1; got {weights}.")
+    full = has_cross_terms(kind)
+    shape = compact(Moments.zeros(k, d, full).scatter, kind).shape
+    precisions = _read_array(params, "precisions_init", shape)
+    covariances: Any = None
+    if precisions is not None:
+        precisions = expand(precisions, kind, k, d)
+        if full:
+            symmetric = np.allclose(precisions, precisions.transpose(0, 2, 1))
+            valid = symmetric and np.linalg.eigvalsh(precisions).min() > 0
+        else:
+            valid = precisions.min() > 0
+        if not valid:
+            raise ValueError(
+                "precisions_init must be symmetric and positive definite; got "
+                f"{params['precisions_init']!r}."
+            )
+        covariances = np.linalg.inv(precisions) if full else 1.0 / precisions
+    return Given(weights, _read_array(params, "means_init", (k, d)), covariances)
+
+
+def _about(points: Floats, weights: Floats, center: Floats, full: bool) -> Moments:
+    """Return the weight of the points and their scatter about `center`."""
+    gaps = points - center
+    scatter = (gaps.T * weights) @ gaps if full else weights @ gaps**2
+    return Moments(np.array([weights.sum()]), center[None], scatter[None])
+
+
+def _overall(points: Floats, weights: Floats) -> Moments:
+    return summarize(points, weights, np.zeros(len(points), np.int64), 1)
+
+
+def _peak_centers(points: Floats, weights: Floats, k: int) -> Floats:
+    """Place centres at the highest peaks along the first principal axis."""
+    mean = _overall(points, weights).mean[0]
+    axis = np.linalg.eigh(_about(points, weights, mean, True).scatter[0])[1][:, -1]
+    along = (points - mean) @ axis
+    n_bins = max(8 * k, int(np.sqrt(len(points))))
+    heights, edges = np.histogram(along, n_bins, weights=weights)
+    heights = gaussian_filter1d(heights, 1.0, mode="constant")
+    peaks = find_peaks(np.pad(heights, 1))[0] - 1
+    peaks = peaks[np.argsort(-heights[peaks], kind="stable")[:k]]
+    spare = np.quantile(along, np.linspace(0, 1, k - len(peaks) + 2)[1:-1])
+    places = np.concatenate([(edges[peaks] + edges[peaks + 1]) / 2, spare])
+    return mean + places[:, None] * axis
+
+
+def _kmeans_labels(
+    points: Floats, weights: Floats, k: int, attempt: int, rng: np.random.Generator
+) -> Ints:
+    """Partition by k-means, differently enough between attempts to be worth it.
+
+    k-means tends to one answer from any seed, and that answer cuts across
+    elongated components. Later attempts therefore stretch the features at random.
+    """
+    if attempt:
+        overall = _overall(points, weights)
+        spread = np.sqrt(feature_scales(overall.variance()[0]))
+        stretch = np.exp(rng.normal(size=len(spread))) if attempt > 1 else 1.0
+        points = (points - overall.mean) * (stretch / spread)
+    return search(points, weights, k, 1, rng).labels
+
+
+def start(
+    X: Rows,
+    weights: Floats,
+    params: dict[str, Any],
+    given: Given,
+    attempt: int,
+    rng: np.random.Generator,
+) -> Components:
+    """Return the mixture from which restart number `attempt` begins."""
+    k, init, kind = params["n_components"], params["init"], params["covariance_type"]
+    full, means = has_cross_terms(kind), given.means
+    rows = np.flatnonzero(weights)
+    if len(rows) > (size := max(_SAMPLE_ROWS, 100 * k)):
+        rows = np.sort(rng.choice(rows, size, replace=False))
+    points, weights = np.asarray(X[rows], dtype=np.float64), weights[rows]
+
+    if isinstance(init, str) and init != "random":
+        if means is not None:
+            labels = nearest(points, means)[0]
+        elif init == "pca":
+            labels = lloyd(points, weights, _peak_centers(points, weights, k)).labels
+        else:
+            labels = _kmeans_labels(points, weights, k, attempt, rng)
+        if means is None:
+            groups = summarize(points, weights, labels, k)
+            means = np.where(groups.weight[:, None] > 0, groups.mean, points[0])
+        # A component that won no rows borrows one, and so stays in the running.
+        members = [np.flatnonzero(labels == j) for j in range(k)]
+        members = [m if len(m) else np.zeros(1, np.int64) for m in members]
+    else:
+        if means is None and isinstance(init, str):
+            means = _distinct_rows(points, k, rng)
+        elif means is None:
+            means = np.asarray(X[np.asarray(init)], dtype=np.float64)
+        members = [np.arange(len(points))] * k
+
+    parts = zip(members, means, strict=True)
+    moments = stack(*(_about(points[m], weights[m], mean, full) for m, mean in parts))
+    if given.covariances is not None:
+        shares = moments.weight / moments.weight.sum()
+        factors = precision_factors(given.covariances)
+        found = Components(shares, means, given.covariances, factors)
+    else:
+        found = solve(moments, kind, params["reg_covar"])
+    return found if given.weights is None else found._replace(weights=given.weights)
+
+
+def _distinct_rows(points: Floats, k: int, rng: np.random.Generator) -> Floats:
+    """Draw rows that differ if possible: EM never parts two equal components."""
+    shuffled = rng.permutation(points)
+    first = np.sort(np.unique(shuffled, axis=0, return_index=True)[1])
+    return shuffled[np.resize(first, k)]

@@ -1,0 +1,254 @@
+"""The BFR estimator."""
+
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+
+from .._core.base import DistancesMixin, StreamEstimator, mean_score
+from .._core.blocks import as_block, map_rows, slices
+from .._core.gaussian import DiagonalGaussians
+from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.report import progress, warn
+from .._core.typing import Floats, Ints, Rows, Seed, Table
+from .._core.validation import check_enough, read_weights
+from ._sets import Boundaries, Sets, cluster_variances, learn_batch, no_sets
+
+
+class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
+    """k-means in one pass and bounded memory (Bradley, Fayyad and Reina).
+
+    Rows near a cluster are summarised in the discard set. The others are merged
+    into tight compressed summaries or retained singly. After every batch, the
+    clusters are redrawn by a weighted k-means of all three sets, so the order of
+    the rows matters little.
+
+    Parameters
+    ----------
+    n_clusters : int, default=8
+    threshold : float, default=2.0
+        A row is near a cluster if its diagonal Mahalanobis distance is below
+        ``threshold * sqrt(n_features)``.
+    batch_size : int, default=10_000
+        The most rows handled between two redrawings of the clusters.
+    max_compressed : int, default=200
+        Beyond this many compressed summaries, the closest are merged.
+    max_retained : int, default=200
+        Beyond this many retained rows, those nearest a cluster are compressed.
+    outliers : {"merge", "flag"}, default="merge"
+        "merge" gives every row a cluster. "flag" gives -1 to rows near no cluster,
+        and keeps retained rows from pulling on the clusters.
+    decay : float, default=0.0
+        Each row fades the weight of all before it by ``2 ** -decay``.
+    random_state : int, RandomState or None, default=None
+    n_jobs : int, default=None
+        Threads for assigning rows. Results do not depend on it.
+    verbose : bool, default=False
+        Show a progress bar while learning.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+    cluster_variances_ : ndarray of shape (n_clusters, n_features)
+        With 1e-9 of each feature's overall variance added, so never zero.
+    cluster_counts_ : ndarray of shape (n_clusters,)
+        The faded weight of each cluster. It is 0 for those left empty while there
+        are fewer distinct rows than clusters.
+    labels_ : ndarray of shape (n_samples,)
+        `predict` of the latest call's rows; -1 until there are `n_clusters` rows.
+    n_discarded_, n_compressed_, n_retained_ : int
+        The rows in each set. They add up to `n_samples_seen_`.
+    n_samples_seen_ : int
+        Rows learned, leaving out those of weight zero.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X has column names that are all strings.
+
+    Notes
+    -----
+    The state is at most ``max(12 * n_clusters, 128) + max_compressed +
+    max_retained`` summaries of ``2 * n_features + 2`` numbers.
+
+    The original keeps one discard summary per cluster, and raw sums of squares. Here
+    each cluster has several, so that it can be split later, and moments are centred.
+
+    Examples
+    --------
+    >>> from skstream import BFR
+    >>> bfr = BFR(n_clusters=2, random_state=0)
+    >>> bfr = bfr.partial_fit([[0.0], [1.0], [2.0]]).partial_fit([[50.0], [52.0]])
+    >>> sorted(bfr.cluster_centers_.ravel().tolist())
+    [1.0, 51.0]
+    """
+
+    _fixed_params = ("n_clusters",)
+    _state: Sets
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        threshold: float = 2.0,
+        batch_size: int = 10_000,
+        max_compressed: int = 200,
+        max_retained: int = 200,
+        outliers: str = "merge",
+        decay: float = 0.0,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.threshold = threshold
+        self.batch_size = batch_size
+        self.max_compressed = max_compressed
+        self.max_retained = max_retained
+        self.outliers = outliers
+        self.decay = decay
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Table, y: Table = None, sample_weight: Table = None) -> Self:
+        """Start afresh and learn X in one pass; a second pass sets `labels_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            A memory-mapped array is read a batch at a time.
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, True, sample_weight)
+
+    def partial_fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> Self:
+        """Learn more rows. The clusters are up to date afterwards.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, False, sample_weight)
+
+    def predict(self, X: Table) -> Ints:
+        """Return each row's nearest cluster, or -1 for a flagged outlier."""
+        return self._label(self._read_query(X))
+
+    def transform(self, X: Table) -> Floats:
+        """Return Euclidean distances to the centres, shape (n_samples, n_clusters)."""
+        X, centers = self._read_query(X), self.cluster_centers_
+        return map_rows(
+            lambda block: cdist(block, centers), X, len(centers), self.n_jobs
+        )
+
+    def score(self, X: Table, y: Table = None) -> float:
+        """Return the mean log-likelihood of X, each cluster a diagonal Gaussian.
+
+        On held-out rows this is comparable across `n_clusters`; higher is better.
+        """
+        X, counts = self._read_query(X), self.cluster_counts_
+        live = counts > 0
+        log_shares = np.log(counts[live]) - np.log(counts.sum())
+        gaussians = DiagonalGaussians(
+            self.cluster_centers_[live], self.cluster_variances_[live]
+        )
+
+        def score_block(block: Floats) -> Floats:
+            return logsumexp(gaussians.log_density(block) + log_shares, axis=1)
+
+        return mean_score(map_rows(score_block, X, len(counts), self.n_jobs), "row")
+
+    @property
+    def cluster_centers_(self) -> Floats:
+        return self._ready().clusters.mean.copy()
+
+    @property
+    def cluster_variances_(self) -> Floats:
+        return cluster_variances(self._ready().clusters)
+
+    @property
+    def cluster_counts_(self) -> Floats:
+        return self._ready().clusters.weight.copy()
+
+    @property
+    def n_discarded_(self) -> int:
+        return int(self._seen().discard.n_rows.sum())
+
+    @property
+    def n_compressed_(self) -> int:
+        return int(self._seen().compressed.n_rows.sum())
+
+    @property
+    def n_retained_(self) -> int:
+        return self._seen().retained.size
+
+    @property
+    def n_samples_seen_(self) -> int:
+        return self._seen().n_rows
+
+    def _check_params(self) -> None:
+        check_integer("n_clusters", self.n_clusters, 1)
+        check_number("threshold", self.threshold, positive=True)
+        check_integer("batch_size", self.batch_size, 1)
+        check_integer("max_compressed", self.max_compressed, 1)
+        check_integer("max_retained", self.max_retained, 0)
+        check_option("outliers", self.outliers, ("merge", "flag"))
+        check_number("decay", self.decay)
+
+    def _missing(self) -> str | None:
+        if len(self._state.clusters.weight):
+            return None
+        k = self._params["n_clusters"]
+        return f"n_clusters={k} rows to start, and has {self.n_samples_seen_}"
+
+    def _cluster_ids(self) -> Ints:
+        return np.arange(len(self.cluster_counts_))
+
+    def _learn(self, X: Table, whole: bool, sample_weight: Table) -> None:
+        X, k = self._read(X), self.n_clusters
+        weights = read_weights(sample_weight, len(X))
+        if whole:
+            check_enough(
+                "n_clusters", k, int(np.count_nonzero(weights)), "rows", len(X)
+            )
+        if not self._has_state():
+            self._state = no_sets(X.shape[1], draw_seed(self.random_state))
+        for rows in progress(
+            slices(len(X), self.batch_size), self.verbose, "BFR", "batch"
+        ):
+            block = as_block(X[rows])
+            self._state = learn_batch(self._state, block, weights[rows], self._params)
+        if whole and (found := np.count_nonzero(self.cluster_counts_)) < k:
+            warn(
+                f"Only {found} of n_clusters={k} clusters have rows: X has too few "
+                "distinct rows. Lower n_clusters.",
+                ConvergenceWarning,
+            )
+        self.labels_ = np.full(len(X), -1) if self._missing() else self._label(X)
+
+    def _label(self, X: Rows) -> Ints:
+        boundaries = Boundaries(self._state.clusters, self._params["threshold"])
+
+        def flag(block: Floats) -> Ints:
+            labels, inside = boundaries.locate(block)
+            return np.where(inside, labels, -1)
+
+        label = flag if self._params["outliers"] == "flag" else boundaries.assign
+        return map_rows(label, X, 1, self.n_jobs)

@@ -1,0 +1,336 @@
+"""The SplineTrajectoryKMeans estimator."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+
+from .._core.base import DistancesMixin, StreamEstimator, mean_score
+from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.report import warn
+from .._core.typing import Floats, Ints, Seed, Table
+from .._core.validation import check_enough
+from ._columns import read_times
+from ._learning import WarmUp, add_batch, fit_afresh, no_warm_up
+from ._lloyd import Clusters, Run, make_smoother
+from ._pygam import is_pygam_model
+from ._starts import INITS
+from ._tables import Layout, Subjects, check_columns, check_time_kind, read_table
+from ._visits import LOSSES
+
+
+class _State(NamedTuple):
+    layout: Layout
+    clusters: Clusters | None
+    warm_up: WarmUp | None
+    seed: int
+
+
+class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, StreamEstimator):
+    """k-means for trajectories, with a smoothing spline as each cluster's mean.
+
+    Subjects may be observed at any times. A **long** table has a row per
+    observation, in any order. A **wide** one has a row per subject and a column per
+    time, with NaN where nothing was observed.
+
+    Parameters
+    ----------
+    n_clusters : int, default=3
+    columns : "auto" or (id, time, value), default="auto"
+        The names or positions of a long table's columns. Times are numbers, dates
+        or durations. "auto" reads a frame with columns id, time and response, in
+        any letter case, as long and anything else as wide.
+    times : array-like of shape (n_features,), default=None
+        The times of a wide table's columns; 0, 1, 2, ... by default.
+    n_splines : int, default=30
+        The most terms in a curve. A cluster with fewer observations than this, or
+        than there are distinct times, is dissolved with a warning.
+    smoother : {"thin_plate", "pspline", "pygam"} or a pygam model, \
+default="thin_plate"
+        The first two choose each curve's smoothness by REML, and "pygam" by GCV. A
+        model is copied and fitted as it is. One other than a `LinearGAM` needs the
+        observations themselves, and so works with `fit` only.
+    init : {"distant", "random"} or array-like of int, default="distant"
+        Start from subjects far from one another, from a random partition, or from
+        one label per subject, in the order of `subject_ids_`.
+    n_init : int, default=4
+        Starts, of which the one with least mean loss is kept.
+    max_iter : int, default=100
+    tol : float, default=0.0
+        Stop when at most this share of the subjects changes cluster.
+    loss : {"mse", "mae", "medae", "max"}, default="mse"
+        A subject's distance from a curve: the mean squared, mean absolute, median
+        absolute or largest absolute error.
+    random_state : int, RandomState or None, default=None
+    n_jobs : int, default=None
+        Threads for the starts. Results do not depend on it.
+    verbose : bool, default=False
+        Show a progress bar while learning.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        The cluster of each row of the latest call. It is -1 for a subject with no
+        observation, and until there are `n_clusters` subjects.
+    subject_ids_ : ndarray of shape (n_subjects,)
+        The latest call's subjects: the sorted ids of a long table, or the index or
+        row numbers of a wide one.
+    subject_labels_ : ndarray of shape (n_subjects,)
+    loss_ : ndarray of shape (n_subjects, n_clusters_)
+    n_clusters_ : int
+        The clusters that were not dissolved. `fit` numbers them by falling size.
+    n_iter_ : int
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X has column names that are all strings.
+
+    Notes
+    -----
+    Curves are fitted to the count, mean and scatter in at most 2048 time bins per
+    cluster, which are all that the model keeps. With no more distinct times than
+    that, the fit equals the one to the observations.
+
+    References
+    ----------
+    G. Ostrouchov, D. Gagnon and H. Gerlovin, clustra: Clustering Longitudinal
+    Trajectories, R package 0.2.1.
+
+    Examples
+    --------
+    >>> from skstream import SplineTrajectoryKMeans
+    >>> X = [[0, 1, 2], [0, float("nan"), 2], [0, 1, 2], [9, 8, 7], [9, 8, 7]]
+    >>> model = SplineTrajectoryKMeans(2, times=[0, 10, 20], random_state=0).fit(X)
+    >>> model.labels_
+    array([0, 0, 0, 1, 1])
+    >>> model.curves([5, 30]).round(1).tolist()
+    [[0.5, 3.0], [8.5, 6.0]]
+    """
+
+    _fixed_params = ("n_clusters", "columns", "times")
+    _chunk_attributes = ("labels_", "subject_ids_", "subject_labels_", "loss_")
+    _allow_nan = True
+    _state: _State
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        *,
+        columns: Any = "auto",
+        times: Table = None,
+        n_splines: int = 30,
+        smoother: Any = "thin_plate",
+        init: str | Table = "distant",
+        n_init: int = 4,
+        max_iter: int = 100,
+        tol: float = 0.0,
+        loss: str = "mse",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.columns = columns
+        self.times = times
+        self.n_splines = n_splines
+        self.smoother = smoother
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.loss = loss
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Table, y: Table = None) -> Self:
+        """Start afresh and cluster the subjects of X.
+
+        Parameters
+        ----------
+        X : array-like or data frame, long or wide
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, True)
+
+    def partial_fit(self, X: Table, y: Table = None) -> Self:
+        """Add new subjects and refit the curves. Earlier subjects stay put.
+
+        A stream's first ``100 * n_clusters`` subjects are kept and clustered afresh
+        as they accumulate, so small batches do no harm.
+
+        Parameters
+        ----------
+        X : array-like or data frame, long or wide
+            Whole subjects: an id that returns in a later batch counts as new.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, False)
+
+    def predict(self, X: Table) -> Ints:
+        """Return the cluster of each row's subject, or -1 if it has no observation."""
+        subjects = self._read_subjects(X)
+        return self._label(subjects)[subjects.of_row]
+
+    def predict_subjects(self, X: Table) -> tuple[NDArray[Any], Ints]:
+        """Return the ids of the subjects in X, and the cluster of each."""
+        subjects = self._read_subjects(X)
+        return subjects.ids, self._label(subjects)
+
+    def transform(self, X: Table) -> Floats:
+        """Return the loss of each row's subject, shape (n_samples, n_clusters_)."""
+        subjects = self._read_subjects(X)
+        return self._losses(subjects)[subjects.of_row]
+
+    def score(self, X: Table, y: Table = None) -> float:
+        """Return the mean log-likelihood per subject under the mixture of curves.
+
+        On held-out subjects (`GroupKFold` by id, for a long table) this is
+        comparable across `n_clusters`; higher is better.
+        """
+        visits = self._read_subjects(X).visits
+        scores = self._clusters().log_likelihoods(visits)
+        return mean_score(scores, "subject with an observation")
+
+    def curves(self, times: Table) -> Floats:
+        """Evaluate the clusters' curves, which are straight outside their data.
+
+        Parameters
+        ----------
+        times : array-like of shape (n_times,)
+            Numbers, dates or durations, as in fitting.
+
+        Returns
+        -------
+        ndarray of shape (n_clusters_, n_times)
+        """
+        layout, clusters, *_ = self._ready()
+        at, kind = read_times(times, "times")
+        check_time_kind(kind, layout, "times")
+        if np.isnan(at).any():
+            raise ValueError("times contains NaN. Drop the missing times.")
+        return np.array([curve(at) for curve in clusters.curves])
+
+    @property
+    def n_clusters_(self) -> int:
+        return len(self._clusters().curves)
+
+    def _check_params(self) -> None:
+        check_integer("n_clusters", self.n_clusters, 1)
+        check_columns(self.columns)
+        check_integer("n_splines", self.n_splines, 2)
+        if not is_pygam_model(self.smoother):
+            names = ("thin_plate", "pspline", "pygam")
+            check_option("smoother", self.smoother, names, also="a pygam model or ")
+        labels = np.asarray(self.init)
+        if not (
+            labels.dtype.kind in "iu"
+            and labels.ndim == 1
+            and ((labels >= 0) & (labels < self.n_clusters)).all()
+        ):
+            also = f"a label from 0 to {self.n_clusters - 1} per subject, or "
+            check_option("init", self.init, INITS, also=also)
+        check_integer("n_init", self.n_init, 1)
+        check_integer("max_iter", self.max_iter, 1)
+        check_number("tol", self.tol)
+        check_option("loss", self.loss, LOSSES)
+
+    def _missing(self) -> str | None:
+        _, clusters, warm_up, _ = self._state
+        if clusters is not None or warm_up is None:
+            return None
+        k, n = self._params["n_clusters"], len(warm_up.visits.counts)
+        return f"n_clusters={k} subjects to start, and has {n}"
+
+    def _cluster_ids(self) -> Ints:
+        return np.arange(self.n_clusters_)
+
+    def _read_subjects(self, X: Table) -> Subjects:
+        layout = self._ready().layout
+        return read_table(self, X, self._params, layout)[0]
+
+    def _clusters(self) -> Clusters:
+        return self._ready().clusters
+
+    def _losses(self, subjects: Subjects) -> Floats:
+        columns = subjects.visits.losses(self._clusters().curves, self._params["loss"])
+        return subjects.expand(np.column_stack(list(columns)), np.nan)
+
+    def _label(self, subjects: Subjects) -> Ints:
+        labels = subjects.visits.nearest(self._clusters().curves, self._params["loss"])
+        return subjects.expand(labels, -1)
+
+    def _learn(self, X: Table, whole: bool) -> None:
+        if not whole and make_smoother(self._params).needs_rows:
+            raise ValueError(
+                "partial_fit keeps only binned means, to which a "
+                f"{type(self.smoother).__name__} cannot be fitted. Use fit, or a "
+                "LinearGAM as the smoother."
+            )
+        known = self._state.layout if self._has_state() else None
+        subjects, layout = read_table(self, X, self._params, known)
+        visits = subjects.visits
+        if not self._has_state():
+            seed = draw_seed(self.random_state)
+            self._state = _State(layout, None, no_warm_up(), seed)
+        _, clusters, before, seed = self._state
+
+        run, warm_up, k = None, before, self.n_clusters
+        # Labels to start from belong to the first batch, which cannot wait for more.
+        if whole or (clusters is None and not isinstance(self.init, str)):
+            n_rows = len(subjects.of_row)
+            check_enough("n_clusters", k, len(visits.counts), "subjects", n_rows)
+            labels = self._start_labels(subjects)
+            run, warm_up = fit_afresh(visits, self._params, seed, labels), None
+        elif len(visits.counts):
+            run, warm_up = add_batch(clusters, before, visits, self._params, seed)
+        if run is not None:
+            self._report(run, settled=before is not None and warm_up is None)
+            clusters = run.clusters
+        self._state = _State(layout, clusters, warm_up, seed)
+
+        self.subject_ids_ = subjects.ids
+        if clusters is None:
+            self.loss_ = np.empty((len(subjects.ids), 0))
+            self.subject_labels_ = np.full(len(subjects.ids), -1)
+        else:
+            self.loss_ = self._losses(subjects)
+            nearest = self.loss_.argmin(axis=1)
+            self.subject_labels_ = np.where(subjects.observed, nearest, -1)
+        self.labels_ = self.subject_labels_[subjects.of_row]
+
+    def _start_labels(self, subjects: Subjects) -> Ints | None:
+        if isinstance(self.init, str):
+            return None
+        if len(self.init) != len(subjects.ids):
+            raise ValueError(
+                f"init has {len(self.init)} labels, but X has {len(subjects.ids)} "
+                "subjects. Give one label per subject."
+            )
+        return np.asarray(self.init)[subjects.observed]
+
+    def _report(self, run: Run, settled: bool) -> None:
+        """Record how a run ended; `settled` says that the clusters are now final."""
+        self.n_iter_, self.converged_ = run.n_iter, run.converged
+        if settled and (n_lost := self.n_clusters - len(run.clusters.curves)):
+            warn(
+                f"{n_lost} of n_clusters={self.n_clusters} clusters had too few "
+                "observations for a spline and were dissolved. Lower n_clusters or "
+                "n_splines."
+            )
+        if not run.converged:
+            warn(
+                f"Subjects were still changing cluster after max_iter={self.max_iter} "
+                "iterations. Raise max_iter or tol.",
+                ConvergenceWarning,
+            )

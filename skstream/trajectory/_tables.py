@@ -1,0 +1,197 @@
+"""Reading long and wide tables of trajectories."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from .._core.parameters import is_integer
+from .._core.report import warn
+from .._core.typing import Bools, Floats, Ints, Rows, Table
+from .._core.validation import NotNumbersError, read_numbers, read_rows, unmask
+from ._columns import as_column, read_ids, read_times
+from ._visits import Visits
+
+_LONG_NAMES = ("id", "time", "response")
+_IF_LONG = "If each row is one observation, pass columns=(id, time, value)."
+
+
+class Layout(NamedTuple):
+    """How a model's tables are read, as fixed by the first."""
+
+    columns: tuple[int, ...] | None  # positions of id, time and value, if long
+    times: Floats | None  # of the columns, if wide
+    time_kind: str  # "numbers", "dates" or "durations"
+
+
+class Subjects(NamedTuple):
+    """The content of one table."""
+
+    ids: NDArray[Any]
+    of_row: Ints  # each row's position in `ids`
+    observed: Bools  # the subjects that `visits` holds
+    visits: Visits
+
+    def expand(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
+        """Extend values for the observed subjects to all of them."""
+        out = np.full((len(self.ids), *values.shape[1:]), fill, values.dtype)
+        out[self.observed] = values
+        return out
+
+
+def check_columns(columns: Any) -> None:
+    """Check the parameter `columns`."""
+    if not (
+        columns == "auto"
+        if isinstance(columns, str)
+        else isinstance(columns, list | tuple | np.ndarray)
+        and len(columns) == 3
+        and all(isinstance(c, str) or is_integer(c) for c in columns)
+    ):
+        raise ValueError(
+            "columns must be 'auto' or three names or positions (id, time, value); "
+            f"got {columns!r}."
+        )
+
+
+def check_time_kind(kind: str, layout: Layout, where: str) -> None:
+    """Refuse times of another kind than those learned."""
+    if kind != layout.time_kind:
+        raise ValueError(
+            f"{where} holds {kind}, but the model's times are {layout.time_kind}. "
+            f"Convert it to {layout.time_kind}."
+        )
+
+
+def read_table(
+    estimator: BaseEstimator, X: Table, params: dict[str, Any], layout: Layout | None
+) -> tuple[Subjects, Layout]:
+    """Read X in the model's layout, or find the layout if X is the first table."""
+    first, columns = layout is None, params["columns"]
+    if layout is not None:
+        positions = layout.columns
+    elif isinstance(columns, str):
+        positions = _find_columns(X, columns)
+    else:
+        positions = _find_columns(_as_table(X), columns)
+    if positions is None:
+        try:
+            rows = read_rows(estimator, X, reset=first, allow_nan=True)
+        except NotNumbersError as error:
+            raise NotNumbersError(f"{error} X is read as wide. {_IF_LONG}") from None
+        layout = layout or _wide_layout(rows, params["times"])
+        return _read_wide(rows, getattr(X, "index", None), layout), layout
+
+    if params["times"] is not None:
+        raise ValueError(
+            "times gives the column times of a wide table, but X is long and has a "
+            "time column. Leave times as None."
+        )
+    X = _as_table(X)
+    validate_data(estimator, X, reset=first, skip_check_array=True)
+    if first and not len(X):
+        raise ValueError("X has no rows, so there is nothing to learn.")
+    names = list(getattr(X, "columns", range(X.shape[1])))
+    where = [f"Column {names[p]!r} of X" for p in positions]
+    cells = X.iloc if hasattr(X, "iloc") else X
+    id_cells, time_cells, value_cells = (cells[:, p] for p in positions)
+    times, kind = read_times(time_cells, where[1])
+    layout = layout or Layout(positions, None, kind)
+    if not np.isnan(times).all():
+        check_time_kind(kind, layout, where[1])
+    values = read_numbers(as_column(value_cells), where[2])
+    return _read_long(*read_ids(id_cells, where[0]), times, values), layout
+
+
+def _as_table(X: Table) -> Table:
+    """Return a frame as it is, and anything else as a 2-D array."""
+    if hasattr(X, "columns"):
+        return X
+    # Without dtype=object, string ids would turn the numbers into strings.
+    X = np.asarray(unmask(X), dtype=object if isinstance(X, list | tuple) else None)
+    if X.ndim != 2:
+        raise ValueError(
+            f"X must be a dense table with a row per observation; got shape {X.shape}."
+        )
+    return X
+
+
+def _find_columns(X: Table, columns: Any) -> tuple[int, ...] | None:
+    """Return the positions of id, time and value, or None for a wide table."""
+    names = list(getattr(X, "columns", ()))
+    if isinstance(columns, str):
+        names, columns = [str(name).lower() for name in names], _LONG_NAMES
+        if not set(columns) <= set(names):
+            return None
+    positions, width = [], X.shape[1]
+    for column in columns:
+        if isinstance(column, str) and names.count(column) == 1:
+            positions.append(names.index(column))
+        elif not isinstance(column, str) and -width <= column < width:
+            positions.append(int(column) % width)
+        else:
+            problem = "more than one" if column in names else "no"
+            known = (
+                f"the columns {list(X.columns)}"
+                if names
+                else f"{width} unnamed columns"
+            )
+            raise ValueError(
+                f"X has {problem} column {column!r}: it has {known}. Pass "
+                "columns=(id, time, value) as names or positions in X."
+            )
+    if len(set(positions)) < 3:
+        raise ValueError(f"columns must be three different columns; got {columns!r}.")
+    return tuple(positions)
+
+
+def _read_long(
+    ids: NDArray[Any], of_row: Ints, times: Floats, values: Floats
+) -> Subjects:
+    rows = np.flatnonzero(~(np.isnan(times) | np.isnan(values)))
+    if n_missing := len(times) - len(rows):
+        warn(
+            f"{n_missing} of {len(times)} rows have no time or no value, and are left "
+            "out."
+        )
+    rows = rows[np.argsort(of_row[rows], kind="stable")]
+    counts = np.bincount(of_row[rows], minlength=len(ids))
+    visits = Visits(counts[counts > 0], times[rows], values[rows])
+    return Subjects(ids, of_row, counts > 0, visits)
+
+
+def _wide_layout(rows: Rows, given: Table) -> Layout:
+    n, width = rows.shape
+    if given is not None:
+        times, kind = read_times(given, "times")
+        if len(times) != width or np.isnan(times).any():
+            raise ValueError(
+                f"times must give a time for each of the {width} columns of X; got "
+                f"{given!r}."
+            )
+        return Layout(None, times, kind)
+    if 3 <= width <= 6 and any(map(_looks_like_ids, rows.T)):
+        warn(
+            f"X is read as wide, {n} subjects at {width} times, but a column looks "
+            f"like repeated ids. {_IF_LONG} If X is wide, times= ends this warning."
+        )
+    return Layout(None, np.arange(width, dtype=np.float64), "numbers")
+
+
+def _looks_like_ids(column: Rows) -> bool:
+    """Spot repeated values that are whole numbers or, if rescaled, come in runs."""
+    n_distinct = len(np.unique(column))
+    n_runs = 1 + np.count_nonzero(column[1:] != column[:-1])
+    repeats = 1 < n_distinct <= len(column) / 2
+    return repeats and (n_runs == n_distinct or bool((column % 1 == 0).all()))
+
+
+def _read_wide(rows: Rows, index: Any, layout: Layout) -> Subjects:
+    seen, of_row = ~np.isnan(rows), np.arange(len(rows))
+    counts = seen.sum(axis=1)
+    times = np.broadcast_to(np.asarray(layout.times), rows.shape)[seen]
+    visits = Visits(counts[counts > 0], times, rows[seen].astype(np.float64))
+    ids = index.to_numpy(copy=True) if hasattr(index, "to_numpy") else of_row
+    return Subjects(ids, of_row, counts > 0, visits)
