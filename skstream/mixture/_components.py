@@ -61,6 +61,13 @@ def solve(moments: Moments, covariance_type: str, reg_covar: float) -> Component
     return Components(weights, means, covariances, precision_factors(covariances))
 
 
+def swamped_features(moments: Moments, reg_covar: float) -> list[int]:
+    """List the features that vary within components, but by less than the floor."""
+    moments = moments.diagonal()
+    within, floor = moments.scatter.sum(axis=0), reg_covar * total(moments).scatter[0]
+    return np.flatnonzero((within < floor) & (within > 1e-16 * floor)).tolist()
+
+
 def compact(per_component: Floats, covariance_type: str) -> Floats:
     """Copy covariances, or their like, into scikit-learn's shape for the type."""
     if covariance_type == "tied":

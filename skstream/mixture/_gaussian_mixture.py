@@ -25,6 +25,7 @@ from ._components import (
     compact,
     count_parameters,
     fisher,
+    swamped_features,
 )
 from ._em import Fit, batch_em, online_em
 from ._expectation import log_joint, squared_mahalanobis
@@ -67,7 +68,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     tol : float, default=1e-3
         EM stops when the mean log-likelihood changes by less. 0 runs `max_iter`
         iterations.
-    reg_covar : float, default=1e-9
+    reg_covar : float, default=1e-8
         This share of each feature's overall variance is added to its variance in
         every component. Unlike scikit-learn's, it does not depend on units.
     decay : float, default=0.0
@@ -144,7 +145,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         n_init: int = 1,
         max_iter: int = 100,
         tol: float = 1e-3,
-        reg_covar: float = 1e-9,
+        reg_covar: float = 1e-8,
         decay: float = 0.0,
         weights_init: Table = None,
         means_init: Table = None,
@@ -386,8 +387,20 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
             fit, warm_up = self._warm(fit, warm_up, X, weights)
         elif fit is not None:
             fit = online_em(fit, X, weights, self._params)
+        if fit is not None:
+            self._check_floor(self._state.fit, fit)
         self._state = _State(fit, warm_up, seed)
         self.labels_ = self._label(X, fit.components) if fit else np.full(len(X), -1)
+
+    def _check_floor(self, before: Fit | None, fit: Fit) -> None:
+        """Warn when the variance floor begins to hide the components' own spread."""
+        hidden = swamped_features(fit.moments, self.reg_covar)
+        if hidden and not (before and swamped_features(before.moments, self.reg_covar)):
+            warn(
+                f"reg_covar={self.reg_covar} inflates the variance within components in "
+                f"features {hidden}, whose overall range is far wider. Remove far "
+                "outliers, or lower reg_covar."
+            )
 
     def _fit_whole(self, X: Rows, weights: Floats) -> Fit:
         n_rows = int(np.count_nonzero(weights))

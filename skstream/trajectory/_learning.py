@@ -37,7 +37,13 @@ def fit_afresh(
         rng = np.random.default_rng([seed, attempt])
         if labels is not None:
             return batch.iterate(_starts.from_labels(labels, k, rng))
-        return batch.iterate(_starts.INITS[params["init"]](batch, k, rng))
+        run = batch.iterate(_starts.INITS[params["init"]](batch, k, rng))
+        while (table := _starts.swapped(batch, run, rng)) is not None:
+            trial = batch.iterate(table)
+            if trial.loss >= run.loss:
+                break
+            run = trial
+        return run
 
     attempts = range(params["n_init"] if labels is None and k > 1 else 1)
     runs = map_threads(run_start, attempts, params["n_jobs"])

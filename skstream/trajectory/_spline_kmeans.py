@@ -55,8 +55,9 @@ default="thin_plate"
     init : {"distant", "random"} or array-like of int, default="distant"
         Start from subjects far from one another, from a random partition, or from
         one label per subject, in the order of `subject_ids_`.
-    n_init : int, default=4
-        Starts, of which the one with least mean loss is kept.
+    n_init : int, default=3
+        Starts, of which the one with least mean loss is kept. Each ends by trying to
+        swap a curve for that of a badly fitted subject.
     max_iter : int, default=100
     tol : float, default=0.0
         Stop when at most this share of the subjects changes cluster.
@@ -123,7 +124,7 @@ default="thin_plate"
         n_splines: int = 30,
         smoother: Any = "thin_plate",
         init: str | Table = "distant",
-        n_init: int = 4,
+        n_init: int = 3,
         max_iter: int = 100,
         tol: float = 0.0,
         loss: str = "mse",
