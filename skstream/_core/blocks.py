@@ -6,11 +6,14 @@ so nothing depends on the number of threads.
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from .typing import Floats, Rows
 
@@ -39,6 +42,16 @@ def as_block(rows: Rows) -> Floats:
     block = np.ascontiguousarray(rows, dtype=np.float64).view()
     block.flags.writeable = False
     return block
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread: on small matrices, waiting for more takes longest."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def map_threads(

@@ -16,6 +16,12 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
+def is_index_list(value: Any) -> bool:
+    """Tell whether a value is a flat sequence of integers, none negative."""
+    cells = np.asarray(value, dtype=object)
+    return cells.ndim == 1 and all(is_integer(i) and i >= 0 for i in cells)
+
+
 def check_integer(name: str, value: Any, minimum: int, also: str = "") -> None:
     """Require an integer of at least `minimum`; `also` names other valid values."""
     if not (is_integer(value) and value >= minimum):

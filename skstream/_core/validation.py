@@ -57,6 +57,8 @@ def _convert(estimator: BaseEstimator, X: Table, reset: bool) -> Rows:
             if str(dtype).lower().startswith(_TIME_TYPES):
                 raise _not_numbers(f"Column {name!r} of X", f"{dtype} values")
     X = unmask(X)
+    if hasattr(X, "isna") and X.ndim == 2 and (X.dtypes == "object").any():
+        X = X.mask(X.isna(), np.nan)  # among objects, pandas' NA will not convert
     try:
         rows = validate_data(
             estimator,

@@ -15,7 +15,13 @@ from .._core.base import DistancesMixin, StreamEstimator, mean_score
 from .._core.blocks import map_rows
 from .._core.kmeans import follow_members
 from .._core.moments import fading_weights
-from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.parameters import (
+    check_integer,
+    check_number,
+    check_option,
+    draw_seed,
+    is_index_list,
+)
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
@@ -321,11 +327,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     def _check_params(self) -> None:
         check_integer("n_components", self.n_components, 1)
         check_option("covariance_type", self.covariance_type, COVARIANCE_TYPES)
-        rows = np.asarray(self.init)
         if not (
-            rows.dtype.kind in "iu"
-            and rows.shape == (self.n_components,)
-            and len(np.unique(rows[rows >= 0])) == len(rows)
+            is_index_list(self.init)
+            and len(self.init) == len(set(self.init)) == self.n_components
         ):
             also = f"{self.n_components} different row indices or "
             check_option("init", self.init, INITS, also=also)
@@ -333,6 +337,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         check_integer("max_iter", self.max_iter, 1)
         for name in ("tol", "reg_covar", "decay"):
             check_number(name, getattr(self, name))
+        if self._has_state():  # otherwise the width is not known yet
+            read_given(self.get_params(), self.n_features_in_)
 
     def _missing(self) -> str | None:
         fit, warm_up, _ = self._state
@@ -397,8 +403,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         hidden = swamped_features(fit.moments, self.reg_covar)
         if hidden and not (before and swamped_features(before.moments, self.reg_covar)):
             warn(
-                f"reg_covar={self.reg_covar} inflates the variance within components in "
-                f"features {hidden}, whose overall range is far wider. Remove far "
+                f"reg_covar={self.reg_covar} inflates the variance within components "
+                f"in features {hidden}, whose overall range is far wider. Remove far "
                 "outliers, or lower reg_covar."
             )
 

@@ -147,7 +147,7 @@ def start(
         if means is None and isinstance(init, str):
             means = _distinct_rows(points, k, rng)
         elif means is None:
-            means = np.asarray(X[np.asarray(init)], dtype=np.float64)
+            means = np.asarray(X[np.asarray(init, dtype=np.int64)], dtype=np.float64)
         members = [np.arange(len(points))] * k
 
     parts = zip(members, means, strict=True)

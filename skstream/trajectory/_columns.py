@@ -12,6 +12,8 @@ from .._core.validation import is_missing, read_numbers, unmask
 
 def as_column(column: Table) -> NDArray[Any]:
     """Return a list, array or series as an array; zoned times become UTC."""
+    if isinstance(column, list | tuple):  # NumPy would coerce mixed types
+        return np.fromiter(column, object)
     if getattr(getattr(column, "dtype", None), "tz", None) is not None:  # pandas
         column = (column.dt if hasattr(column, "dt") else column).tz_convert(None)
     return np.asarray(unmask(column))

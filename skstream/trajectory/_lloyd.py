@@ -112,6 +112,9 @@ class Batch:
     def iterate(self, table: Floats) -> Run:
         """Alternate assignment and fitting, from a table of losses."""
         bins, n_before, counts = self.bins, self.n_before, self.visits.counts
+        if table.shape[1] < len(n_before):  # a restart of a run that lost clusters
+            kept = np.arange(table.shape[1])
+            bins, n_before = bins.select(kept), n_before[kept]
         labels, visited, converged = table.argmin(axis=1), set(), False
         n_iter = 0
         while n_iter < self.params["max_iter"] and not converged:

@@ -8,7 +8,14 @@ from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.base import DistancesMixin, StreamEstimator, mean_score
-from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.blocks import serial_blas
+from .._core.parameters import (
+    check_integer,
+    check_number,
+    check_option,
+    draw_seed,
+    is_index_list,
+)
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_enough
@@ -158,7 +165,8 @@ default="thin_plate"
         -------
         self
         """
-        return self._update(X, True)
+        with serial_blas():
+            return self._update(X, True)
 
     def partial_fit(self, X: Table, y: Table = None) -> Self:
         """Add new subjects and refit the curves. Earlier subjects stay put.
@@ -176,7 +184,8 @@ default="thin_plate"
         -------
         self
         """
-        return self._update(X, False)
+        with serial_blas():
+            return self._update(X, False)
 
     def predict(self, X: Table) -> Ints:
         """Return the cluster of each row's subject, or -1 if it has no observation."""
@@ -233,11 +242,8 @@ default="thin_plate"
         if not is_pygam_model(self.smoother):
             names = ("thin_plate", "pspline", "pygam")
             check_option("smoother", self.smoother, names, also="a pygam model or ")
-        labels = np.asarray(self.init)
         if not (
-            labels.dtype.kind in "iu"
-            and labels.ndim == 1
-            and ((labels >= 0) & (labels < self.n_clusters)).all()
+            is_index_list(self.init) and max(self.init, default=0) < self.n_clusters
         ):
             also = f"a label from 0 to {self.n_clusters - 1} per subject, or "
             check_option("init", self.init, INITS, also=also)
@@ -318,7 +324,7 @@ default="thin_plate"
                 f"init has {len(self.init)} labels, but X has {len(subjects.ids)} "
                 "subjects. Give one label per subject."
             )
-        return np.asarray(self.init)[subjects.observed]
+        return np.asarray(self.init, dtype=np.int64)[subjects.observed]
 
     def _report(self, run: Run, settled: bool) -> None:
         """Record how a run ended; `settled` says that the clusters are now final."""

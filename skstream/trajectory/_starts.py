@@ -62,18 +62,22 @@ def distant(batch: Batch, k: int, rng: np.random.Generator) -> Floats:
 def swapped(batch: Batch, run: Run, rng: np.random.Generator) -> Floats | None:
     """Restart a run with one curve replaced, if that lowers the loss at once.
 
-    A run can end with two curves in one group and one curve across two. The
-    replacement comes from subjects drawn in proportion to their loss.
+    A run can end with one curve across two groups, and another wasted or dissolved.
+    The replacement comes from subjects drawn in proportion to their loss.
     """
-    table, k = batch.table(run.clusters.curves), len(run.clusters.curves)
+    table, k = batch.table(run.clusters.curves), batch.params["n_clusters"]
     if k < 2 or not run.loss > 0:
         return None
+    if table.shape[1] < k:  # a dissolved cluster's place is free
+        table = np.column_stack([table, np.full(len(table), np.inf)])
     least, second = np.partition(table, 1, axis=1)[:, :2].T
     best, lowest, chances = None, run.loss, least * batch.visits.counts
     for subject in rng.choice(len(table), _SWAP_TRIES, p=chances / chances.sum()):
         column = _losses_from(batch, subject, batch.params["loss"])
         gained = np.minimum(least, column)
-        lost = np.bincount(run.labels, np.minimum(second, column) - gained, k)
+        lost = np.bincount(
+            run.labels, np.minimum(second, column) - gained, table.shape[1]
+        )
         if (loss := (gained.sum() + lost.min()) / len(table)) < lowest:
             best, lowest = table.copy(), loss
             best[:, lost.argmin()] = column

@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import BSpline
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
+
+from skstream import FBPCluStream
+from skstream.datasets import make_regime_streams
+from skstream.functional._smoothing import smooth
+
+from ..helpers import feed
+from . import twin
+
+X, REGIMES = make_regime_streams(30, window_size=6, n_streams=7, random_state=3)
+
+
+def plots_of(depth="mbd"):
+    return np.array([twin.boxplot(w.T, depth)[0] for w in X.reshape(-1, 6, 7)])
+
+
+def rain(n_rows=600):
+    rng = np.random.default_rng(0)
+    rows = rng.exponential(5, (n_rows, 9)).round() * (rng.random((n_rows, 9)) < 0.3)
+    rows[:60] = 0
+    rows[rng.random(rows.shape) < 0.1] = np.nan
+    rows[100:200, 2] = rows[300:320] = np.nan
+    return rows
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("threshold", ["auto", 0, 15.0])
+@pytest.mark.parametrize(("cap", "max_age"), [(50, None), (3, None), (4, 3)])
+@pytest.mark.parametrize("depth", ["mbd", "bd"])
+def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth):
+    model = FBPCluStream(
+        2,
+        window_size=6,
+        max_micro_clusters=cap,
+        threshold=threshold,
+        max_age=max_age,
+        depth=depth,
+        n_splines=None,
+    )
+    feed(model, np.array_split(X, 7))
+    plots = plots_of(depth)
+    groups = twin.micro_clusters(plots, threshold, cap, max_age)
+    assert_array_equal(model.micro_counts_, [len(g) for g in groups])
+    assert_allclose(model.micro_centers_, [plots[g].mean(axis=0) for g in groups])
+
+
+@pytest.mark.kernels
+def test_macro_clusters_are_the_regimes_means_and_score_their_silhouette():
+    model = FBPCluStream(3, window_size=6, threshold=12.0, n_splines=None).fit(X)
+    plots, labels = plots_of(), model.window_labels_
+    assert adjusted_rand_score(REGIMES, labels) == 1
+    centers = [plots[labels == j].mean(axis=0) for j in range(3)]
+    assert_allclose(model.cluster_centers_, centers)
+    gaps = np.sort([[twin.distance(p, c) for c in centers] for p in plots])
+    assert model.score(X) == pytest.approx(np.mean(1 - gaps[:, 0] / gaps[:, 1]))
+    assert FBPCluStream(1, window_size=6).fit(X).score(X) == 0
+
+
+@pytest.mark.kernels
+def test_smoothing_is_the_p_spline_of_least_gcv():
+    x, rng = np.linspace(0, 1, 30), np.random.default_rng(0)
+    window = 3 * np.sin(6 * x)[:, None] + rng.normal(size=(30, 8))
+    B = BSpline.design_matrix(x, np.arange(-3, 11) / 7, 3).toarray()
+    D = np.diff(np.eye(10), 2, axis=0)
+
+    def hat(lam, seen=slice(None)):
+        return B @ np.linalg.solve(B[seen].T @ B[seen] + lam * D.T @ D, B[seen].T)
+
+    def gcv(lam):
+        return ((window - hat(lam) @ window) ** 2).sum() / (30 - hat(lam).trace()) ** 2
+
+    lam = min(np.geomspace(1e-3, 1e3, 100), key=gcv)
+    assert_allclose(smooth(window[None], "auto")[0], hat(lam) @ window, atol=0.1)
+    seen = (x < 0.15) | (x > 0.4)
+    window[~seen, 0] = np.nan
+    bridged = smooth(window[None], "auto")[0, :, 0]
+    assert_allclose(bridged, hat(lam, seen) @ window[seen, 0], atol=0.15)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("n_splines", [None, 4, 99])
+def test_gaps_in_a_line_are_bridged_and_its_ends_held_level(n_splines):
+    nan = np.nan
+    window = np.array(
+        [[nan, 1, nan, nan, 4, 5, nan], [nan] * 6 + [0.1], [nan] * 7, [0.1] * 7]
+    )
+    found = smooth(window.T.copy()[None], n_splines)[0].T
+    assert_allclose(found[0], [1, 1, 2, 3, 4, 5, 5])
+    assert_array_equal(found[1:], [[0.1] * 7, [nan] * 7, [0.1] * 7])
+
+
+@given(cuts=st.lists(st.integers(0, 600), max_size=8))
+def test_any_chunking_gives_the_same_micro_clusters(cuts):
+    whole, parts = (
+        FBPCluStream(3, window_size=10, max_micro_clusters=8) for _ in range(2)
+    )
+    feed(parts, np.split(rain(), sorted(cuts)))
+    assert_array_equal(parts.micro_centers_, whole.fit(rain()).micro_centers_)
+    assert_array_equal(parts.micro_counts_, whole.micro_counts_)
+
+
+@pytest.mark.parametrize("depth", ["mbd", "bd"])
+def test_rain_gauges(depth):
+    model = FBPCluStream(3, window_size=10, depth=depth, random_state=0).fit(rain())
+    assert (model.n_windows_, model.micro_counts_.sum()) == (60, 58)
+    assert_array_equal(np.flatnonzero(model.window_labels_ < 0), [30, 31])
+    assert len(set(model.window_labels_[:6])) == 1
+    assert (np.diff(model.cluster_centers_, axis=1) > -1e-9).all()
+    assert 0 < model.score(rain()) < 1
+
+
+@pytest.mark.parametrize("depth", ["mbd", "bd"])
+def test_an_absent_stream_is_left_out(depth):
+    absent = np.insert(X, 2, np.nan, axis=1)
+    with_it, without = (
+        FBPCluStream(3, window_size=6, depth=depth).fit(x) for x in (absent, X)
+    )
+    assert_array_equal(with_it.micro_centers_, without.micro_centers_)
+
+
+def test_rows_take_their_windows_label():
+    model = FBPCluStream(3, window_size=6, random_state=0).fit(X[:-10])
+    windows = model.predict_windows(X)
+    assert_array_equal(model.labels_, [*np.repeat(windows[:-2], 6), -1, -1])
+    assert_array_equal(model.predict(X[:-10]), model.labels_)
+    model.partial_fit(X[-10:-1])
+    assert_array_equal(model.labels_, [windows[-2]] * 4 + [-1] * 5)
+    assert_array_equal(model.window_labels_, windows[-2:-1])
+    assert model.n_windows_ == 29
+
+
+def test_a_wide_automatic_threshold_does_not_hide_a_regime():
+    levels = np.tile([0, 20, 10], 10)
+    rows = np.random.default_rng(0).normal(np.repeat(levels, 6)[:, None], 0.1, (180, 7))
+    model = FBPCluStream(3, window_size=6, random_state=0).fit(rows)
+    assert len(model.micro_counts_) == 2
+    assert adjusted_rand_score(levels, model.window_labels_) == 1
+
+
+def test_a_wide_fixed_threshold_is_reported():
+    with pytest.warns(ConvergenceWarning, match="Only 1 of n_clusters=3"):
+        model = FBPCluStream(3, window_size=6, threshold=1e9).fit(X)
+    assert_array_equal(model.cluster_counts_, [30, 0, 0])

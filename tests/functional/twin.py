@@ -1,0 +1,58 @@
+"""Boxplots and micro-clusters by their definitions."""
+
+from itertools import combinations
+
+import numpy as np
+
+
+def bands_holding(curves, method):
+    held = np.array(
+        [
+            (np.minimum(a, b) <= curves) & (curves <= np.maximum(a, b))
+            for a, b in combinations(curves, 2)
+        ]
+    )
+    return held.sum(axis=(0, 2)) if method == "mbd" else held.all(axis=2).sum(axis=0)
+
+
+def boxplot(curves, method="mbd"):
+    """Return the five curves and the outliers."""
+    order = np.argsort(-bands_holding(curves, method), kind="stable")
+    central = curves[order[: (len(curves) + 1) // 2]]
+    low, high = central.min(axis=0), central.max(axis=0)
+    reach = 1.5 * (high - low)
+    out = ((curves < low - reach) | (curves > high + reach)).any(axis=1)
+    five = [curves[~out].min(axis=0), low, central[0], high, curves[~out].max(axis=0)]
+    return np.array(five), np.flatnonzero(out)
+
+
+def distance(first, second):
+    return np.linalg.norm(first - second, axis=1).sum()
+
+
+def micro_clusters(plots, threshold, cap, max_age):
+    """Return each micro-cluster's window numbers."""
+    groups = []
+
+    def center(group):
+        return plots[group].mean(axis=0)
+
+    def gap(pair):
+        return distance(*map(center, pair))
+
+    for now, plot in enumerate(plots):
+        limit = threshold
+        if threshold == "auto":
+            limit = min(map(gap, combinations(groups, 2)), default=0)
+        gaps = [distance(plot, center(group)) for group in groups]
+        if gaps and (min(gaps) < limit or min(gaps) == 0):
+            groups[np.argmin(gaps)].append(now)
+        else:
+            groups.append([now])
+        if len(groups) > cap:
+            gone = min(groups, key=max)
+            if max_age is None or now - max(gone) <= max_age:
+                kept, gone = min(combinations(groups, 2), key=gap)
+                kept.extend(gone)
+            groups.remove(gone)
+    return groups

@@ -1,0 +1,55 @@
+"""One small case per estimator, and ways to feed and compare models."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, SplineTrajectoryKMeans
+
+MAKERS = {
+    "emm": lambda: EMM(threshold=8.0),
+    "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
+    "mixture": lambda: EMGaussianMixture(3, random_state=0),
+    "bfr": lambda: BFR(3, random_state=0),
+    "fbp": lambda: FBPCluStream(3, window_size=4, random_state=0),
+}
+
+
+def each_estimator(*, but=()):
+    names = [name for name in MAKERS if name not in but]
+    return pytest.mark.parametrize("make", [MAKERS[n] for n in names], ids=names)
+
+
+def three_groups(n_rows=240, seed=0):
+    """Rows in runs of four, which every estimator should put in three groups."""
+    rng = np.random.default_rng(seed)
+    groups = np.repeat(rng.permutation(n_rows // 4) % 3, 4)
+    return 15.0 * groups[:, None] + rng.normal(size=(n_rows, 7)), groups
+
+
+def feed(model, chunks):
+    """Learn the chunks and return the labels that they got."""
+    return np.concatenate([model.partial_fit(chunk).labels_ for chunk in chunks])
+
+
+def leaves(value):
+    if isinstance(value, tuple):
+        return [leaf for part in value for leaf in leaves(part)]
+    return [value]
+
+
+def learned(model):
+    """Copy all that a model has learned."""
+    names = sorted(n for n in vars(model) if n.endswith("_") or n == "_state")
+    return {n: [np.array(x) for x in leaves(getattr(model, n))] for n in names}
+
+
+def assert_same(first, second):
+    assert first.keys() == second.keys()
+    for name in first:
+        for a, b in zip(first[name], second[name], strict=True):
+            assert_array_equal(a, b, err_msg=name)
+
+
+def state_bytes(model):
+    return sum(np.asarray(leaf).nbytes for leaf in leaves(model._state))

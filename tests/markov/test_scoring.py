@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
+
+from skstream import EMM
+from skstream.datasets import make_markov_stream
+
+
+@pytest.fixture
+def emm():
+    """0 goes to 1 three times in four; 1 goes to 0, and once to 2, never left."""
+    return EMM().fit(10 * np.array([[0, 0, 1, 0, 1, 0, 1, 2]]).T)
+
+
+def test_transition_matrix(emm):
+    assert_allclose(
+        emm.transition_matrix(), [[1 / 4, 3 / 4, 0], [2 / 3, 0, 1 / 3], [0, 0, 1]]
+    )
+    assert_allclose(
+        emm.transition_matrix(prior=1)[::2], [[2 / 7, 4 / 7, 1 / 7], [1 / 3] * 3]
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "value"),
+    [
+        ("product", 0.5),
+        ("sum", 13 / 24),
+        ("log_sum", np.log(0.5)),
+        ("log_odds", np.log(1.5)),
+        ("log_loss", 1),
+        ("likelihood", 0.25),
+        ("log_likelihood", np.log(0.25)),
+        ("supported_transitions", 1),
+        ("supported_states", 1),
+    ],
+)
+def test_sequence_scores_by_hand(emm, method, value):
+    assert emm.score_sequence([[0], [10], [20]], method, prior=0) == pytest.approx(
+        value
+    )
+
+
+def test_sequences_are_scored_one_by_one(emm):
+    X = [[np.nan], [0], [10], [np.nan], [10], [10], [0], [99]]
+    scores = emm.score_sequence(X, sequence_ids=[0, 0, 0, 0, 0, 0, 1, 1])
+    assert_allclose(scores, [4 / 7, 1 / 6, 0])
+    assert emm.score_sequence([[0], [99]], "supported_states") == 0.5
+    with pytest.raises(ValueError, match="no transition"):
+        emm.score_sequence([[0]])
+    with pytest.raises(ValueError, match="method must be one of 'product'"):
+        emm.score_sequence(X, "mean")
+
+
+def test_a_long_sequence_does_not_underflow(emm):
+    X = np.tile([[0], [10]], (50_000, 1))
+    assert emm.score_sequence(X, prior=0) == pytest.approx(np.sqrt(0.5), rel=1e-4)
+
+
+def test_matches_and_sequence_scores_equal_remm(reference):
+    data = reference("emm")
+    emm, test = EMM(0.1).fit(data.table("sim_train")), data.table("sim_test")
+    for match, states in data.expected["sim"]["test_states"].items():
+        assert_array_equal(emm.predict(test, match), states)
+    for case in data.expected["sim"]["test_scores"]:
+        found = emm.score_sequence(test, case["method"], case["match"], case["prior"])
+        assert_allclose(found, float(case["value"]), rtol=1e-10, err_msg=str(case))
+
+
+@pytest.mark.kernels
+def test_score_equals_the_formula():
+    X, _ = make_markov_stream(60, n_states=3, random_state=0)
+    emm, test = EMM(3.0).fit(X[:50]), X[50:].copy()
+    test[4, 0] = np.nan
+    members = [X[:50][emm.labels_ == j] for j in range(emm.n_states_)]
+    sizes = np.array([len(m) for m in members])
+    scatters = np.array([len(m) * m.var(axis=0) for m in members])
+    variances = (scatters + 4 * scatters.sum(axis=0) / 50) / (sizes[:, None] + 4)
+    counts = [
+        emm.initial_counts_,
+        *emm.transition_counts().toarray()[emm.predict(test)],
+    ]
+    expected = []
+    for x, row in zip(test, counts, strict=False):
+        states = norm.pdf(x, [m.mean(axis=0) for m in members], np.sqrt(variances))
+        broad = norm.pdf(x, X[:50].mean(axis=0), 2 * X[:50].std(axis=0))
+        mixed = np.average(np.nanprod(states, axis=1), weights=row + sizes / 50)
+        expected.append(np.log((50 * mixed + np.nanprod(broad)) / 51))
+    assert emm.score(test) == pytest.approx(np.mean(expected), rel=1e-6)
+
+
+def test_score_prefers_the_learned_order():
+    X, _ = make_markov_stream(random_state=0)
+    emm = EMM(5.0).fit(X)
+    assert emm.score(X) > emm.score(X[::-1]) + 2
+
+
+@pytest.mark.parametrize("threshold", [1e-12, 1e12])
+def test_score_is_finite_at_any_threshold(threshold):
+    X = np.c_[
+        make_markov_stream(100, random_state=0)[0], np.ones(100), np.full(100, np.nan)
+    ]
+    assert np.isfinite(EMM(threshold).fit(X).score(np.nan_to_num(X) * 1e90))

@@ -1,0 +1,198 @@
+import sys
+
+import numpy as np
+import pygam
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import BSpline
+from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
+from scipy.stats import norm
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
+
+from skstream import SplineTrajectoryKMeans
+from skstream.datasets import make_trajectories
+
+from ..helpers import feed, state_bytes
+
+X, GROUPS = make_trajectories(60, random_state=0)
+SUBJECTS = [X[X[:, 0] == i] for i in range(60)]
+GRID = np.linspace(-300, 600, 50)
+
+
+def model(k=3, **params):
+    return SplineTrajectoryKMeans(
+        k, **{"columns": (0, 1, 2), "random_state": 0} | params
+    )
+
+
+def one_curve(times, values, **params):
+    return model(1, **params).fit(np.c_[np.arange(len(times)) // 5, times, values])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bp10k_equals_clustra(reference, seed):
+    table = reference("trajectories").table("bp10k")
+    fitted = SplineTrajectoryKMeans(5, random_state=seed).fit(table)
+    truth = table.groupby("id")["true_group"].first()
+    assert adjusted_rand_score(truth, fitted.subject_labels_) >= 0.575
+    assert fitted.loss_.min(axis=1).mean() <= 184.1
+    assert (np.diff(np.bincount(fitted.subject_labels_)) <= 0).all()
+
+
+def test_bp10k_curves_equal_mgcv(reference):
+    data = reference("trajectories")
+    table = data.table("bp10k")
+    for case in data.expected["mgcv_fit_per_true_group"]:
+        fitted = SplineTrajectoryKMeans(1).fit(
+            table[table["true_group"] == case["true_group"]]
+        )
+        assert_allclose(
+            fitted.curves(data.expected["grid"])[0], case["curve"], atol=0.15
+        )
+
+
+def test_the_binned_fit_equals_reml_on_the_raw_rows():
+    rng = np.random.default_rng(0)
+    t = rng.integers(0, 41, 500) / 40
+    y = np.sin(7 * t) + rng.normal(0, 0.5, 500)
+    B = BSpline.design_matrix(t, np.arange(-3, 13) / 9, 3).toarray()
+    D = np.diff(np.eye(12), 2, axis=0)
+
+    def solve(log_lam):
+        A = B.T @ B + np.exp(log_lam) * D.T @ D
+        fit = B @ np.linalg.solve(A, B.T @ y)
+        return 498 * np.log(y @ (y - fit)) + np.linalg.slogdet(A)[1] - 10 * log_lam, fit
+
+    best = minimize_scalar(lambda x: solve(x)[0], bounds=(-9, 9)).x
+    ours = one_curve(t, y, smoother="pspline", n_splines=12).curves(t)[0]
+    assert_allclose(ours, solve(best)[1], atol=0.005)
+
+
+@pytest.mark.parametrize("smoother", ["thin_plate", "pspline", "pygam"])
+@pytest.mark.parametrize("waves", [0, 3])
+def test_smoothness_follows_the_data_at_continuous_times(smoother, waves):
+    rng = np.random.default_rng(0)
+    t, at = rng.random(6000), np.linspace(0.02, 0.98, 99)
+    fitted = one_curve(
+        t, np.sin(2 * np.pi * waves * t) + rng.normal(0, 0.5, 6000), smoother=smoother
+    )
+    error = fitted.curves(at)[0] - np.sin(2 * np.pi * waves * at)
+    assert error.std() < (0.04 if waves else 0.02)
+    assert_allclose(np.diff(fitted.curves([1, 2, 3, 4])[0], 2), 0, atol=1e-9)
+    assert len(fitted._state.clusters.bins.times) <= 2048
+
+
+@pytest.mark.parametrize("smoother", ["thin_plate", "pspline"])
+@pytest.mark.parametrize("n_times", [1, 2, 3, 4, 31])
+def test_few_distinct_times_reproduce_a_line(smoother, n_times):
+    t = np.tile(np.arange(n_times), 5)
+    found = one_curve(t, 7 + 2 * t, smoother=smoother).curves([-1, 0, 50])[0]
+    assert_allclose(found, [5, 7, 107] if n_times > 1 else [7, 7, 7], rtol=1e-6)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize(
+    ("loss", "formula"),
+    [
+        ("mse", lambda e: np.mean(e**2)),
+        ("mae", np.mean),
+        ("medae", np.median),
+        ("max", np.max),
+    ],
+)
+def test_losses_equal_their_definitions(loss, formula):
+    fitted = model(loss=loss, n_init=1).fit(X)
+    expected = [
+        [formula(abs(s[:, 2] - c)) for c in fitted.curves(s[:, 1])] for s in SUBJECTS
+    ]
+    assert_allclose(fitted.loss_, expected)
+    assert_array_equal(fitted.subject_labels_, np.argmin(expected, axis=1))
+    assert_array_equal(fitted.predict(X), fitted.labels_)
+    assert adjusted_rand_score(GROUPS, fitted.subject_labels_) == 1
+
+
+def test_score_is_the_mixture_log_likelihood():
+    fitted = model().fit(X)
+    errors = X[:, 2] - fitted.curves(X[:, 1])
+    edf = [curve.edf for curve in fitted._state.clusters.curves]
+    sd = [np.std(errors[j, fitted.labels_ == j], ddof=edf[j]) for j in range(3)]
+    each = norm.logpdf(errors.T, scale=sd)
+    joint = [each[X[:, 0] == i].sum(axis=0) + np.log(1 / 3) for i in range(60)]
+    assert fitted.score(X) == pytest.approx(logsumexp(joint, axis=1).mean())
+
+
+@pytest.mark.parametrize("init", ["distant", "random", GROUPS])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_single_start_finds_the_groups(init, seed):
+    fitted = model(init=init, n_init=1, random_state=seed).fit(X)
+    assert adjusted_rand_score(GROUPS, fitted.subject_labels_) == 1
+
+
+def test_a_start_with_two_curves_in_one_group_recovers():
+    shapes = ("constant", "sine", "sigmoid", "sine")
+    for seed in range(8):
+        table, groups = make_trajectories(140, shapes=shapes, random_state=seed)
+        labels = model(4, n_init=1, random_state=seed).fit(table).subject_labels_
+        assert adjusted_rand_score(groups, labels) > 0.95
+
+
+def test_trouble_is_reported():
+    with pytest.warns(UserWarning, match="1 of n_clusters=4 clusters.*dissolved"):
+        fitted = model(4, init=[3, *GROUPS[1:]]).fit(X)
+    assert (fitted.n_clusters_, fitted.loss_.shape) == (3, (60, 3))
+    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+        assert not model(init=np.arange(60) // 20, max_iter=1).fit(X).converged_
+    assert model(init=np.arange(60) // 20, tol=1).fit(X).n_iter_ == 1
+    with pytest.raises(ValueError, match="init has 3 labels, but X has 60 subjects"):
+        model(init=[0, 1, 2]).fit(X)
+
+
+@pytest.mark.parametrize("size", [1, 7, 30])
+def test_batches_of_subjects_equal_one_fit(size):
+    streamed, whole = model(), model().fit(X)
+    feed(streamed, [np.vstack(SUBJECTS[i : i + size]) for i in range(0, 60, size)])
+    assert adjusted_rand_score(whole.labels_, streamed.predict(X)) == 1
+    assert_allclose(
+        np.sort(streamed.curves(GRID), axis=0),
+        np.sort(whole.curves(GRID), axis=0),
+        atol=1e-6,
+    )
+
+
+def test_the_time_range_may_widen_without_the_state_growing():
+    rng, streamed = np.random.default_rng(0), model(2)
+    for batch in range(20):
+        ids, t = np.arange(3000) // 10, batch + rng.random(3000)
+        streamed.partial_fit(
+            np.c_[ids, t, 9 * (ids % 2) + np.sin(t / 2) + rng.normal(0, 0.3, 3000)]
+        )
+        assert state_bytes(streamed) < 130_000
+    at = np.linspace(0, 20, 41)
+    assert_allclose(
+        np.sort(streamed.curves(at), axis=0), np.sin(at / 2) + np.c_[[0, 9]], atol=0.05
+    )
+
+
+def test_a_pygam_model_keeps_its_constraint():
+    falling = pygam.LinearGAM(pygam.s(0, n_splines=8, constraints="monotonic_dec"))
+    fitted = clone(model(smoother=falling, n_init=1)).fit(X).partial_fit(X)
+    assert np.diff(fitted.curves(GRID)).max() < 1e-3
+    assert not hasattr(falling, "coef_")
+
+
+def test_a_pygam_expectile_is_fitted_to_the_observations():
+    t, y = np.arange(2000) % 10.0, np.random.default_rng(0).normal(size=2000)
+    upper = pygam.ExpectileGAM(pygam.s(0, n_splines=6), expectile=0.9)
+    fitted = one_curve(t, y, smoother=upper)
+    with pytest.raises(ValueError, match="ExpectileGAM cannot be fitted"):
+        fitted.partial_fit(X)
+    assert_allclose(fitted.curves(t)[0], upper.fit(t[:, None], y).predict(t), atol=1e-3)
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pygam", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[gam\]"'):
+        model(smoother="pygam").fit(X)
