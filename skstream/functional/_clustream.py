@@ -28,8 +28,8 @@ class _State(NamedTuple):
     n_learned: int  # windows that were not all NaN
     micro: Micro
     # The automatic threshold is as wide as the first two windows are apart, and can
-    # stay too wide to yield `n_clusters` micro-clusters. Until it has, windows are
-    # also kept with no threshold, and the macro-clusters come from those.
+    # stay wide enough to blur regimes together. Until the micro-clusters reach their
+    # cap, windows are therefore also kept with no threshold.
     reserve: Micro | None
     macro: Macro | None
     seed: int
@@ -279,54 +279,44 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
         finished = np.repeat(window_labels, self._params["window_size"])[n_pending:]
         return np.concatenate([finished, np.full(n_rows - len(finished), -1)])
 
+    def _absorb(
+        self, micro: Micro, reserve: Micro | None, plots: Floats, first_window: int
+    ) -> tuple[Micro, Micro | None]:
+        auto, cap = isinstance(self.threshold, str), int(self.max_micro_clusters)
+        max_age = np.inf if self.max_age is None else float(self.max_age)
+        rules = Rules(AUTO if auto else float(self.threshold), cap, max_age)
+        micro = absorb(micro, plots, first_window, rules)
+        if reserve is None or not auto or len(micro.counts) == cap:
+            return micro, None
+        return micro, absorb(reserve, plots, first_window, Rules(0.0, cap, max_age))
+
     def _learn(self, X: Table, whole: bool) -> None:
         X, k, size = self._read(X), self.n_clusters, self.window_size
-        auto = isinstance(self.threshold, str)
         if not self._has_state():
-            none, seed = no_micro(size), draw_seed(self.random_state)
-            self._state = _State(
-                np.empty((0, X.shape[1])), 0, 0, none, none, None, seed
-            )
-        pending, n_windows, n_learned, micro, reserve, macro, seed = self._state
-        n_left = (len(pending) + len(X)) % size
-        left = np.concatenate([pending, X[max(len(X) - n_left, 0) :]], dtype=np.float64)
-        left = left[len(left) - n_left :].copy()
+            no_rows, none = np.empty((0, X.shape[1])), no_micro(size)
+            seed = draw_seed(self.random_state)
+            self._state = _State(no_rows, 0, 0, none, none, None, seed)
+        pending, n_windows, n_before, micro, reserve, macro, seed = self._state
 
-        rules = Rules(
-            AUTO if auto else float(self.threshold),
-            int(self.max_micro_clusters),
-            np.inf if self.max_age is None else float(self.max_age),
-        )
-        finished, n_before = [], n_learned
+        finished, n_learned = [], n_before
         if len(pending) + len(X) >= size:
-            blocks, n_blocks = self._map_windows(pending, X, lambda plots: plots)
-            for plots in progress(
-                blocks, self.verbose, "FBPCluStream", "block", n_blocks
-            ):
-                micro = absorb(micro, plots, n_windows, rules)
-                if reserve is not None and auto and len(micro.counts) < k:
-                    reserve = absorb(
-                        reserve, plots, n_windows, rules._replace(threshold=0.0)
-                    )
-                else:
-                    reserve = None
+            blocks, n = self._map_windows(pending, X, lambda plots: plots)
+            for plots in progress(blocks, self.verbose, "FBPCluStream", "block", n):
+                micro, reserve = self._absorb(micro, reserve, plots, n_windows)
                 n_windows += len(plots)
                 n_learned += int(np.isfinite(plots[:, 0, 0]).sum())
                 finished.append(plots)
         if whole:
-            check_enough(
-                "n_clusters",
-                k,
-                n_learned,
-                f"windows of window_size={size} rows",
-                len(X),
-            )
+            what = f"windows of window_size={size} rows"
+            check_enough("n_clusters", k, n_learned, what, len(X))
         if n_learned >= k and n_learned > n_before:
             # Fresh starts back up the warm one each time the stream doubles.
             fresh = macro is None or n_learned.bit_length() > n_before.bit_length()
             rng = np.random.default_rng([seed, n_learned])
-            macro = cluster(reserve or micro, k, macro, _FRESH_STARTS * fresh, rng)
+            macro = cluster(micro, reserve, k, macro, _FRESH_STARTS * fresh, rng)
 
+        tail = np.concatenate([pending, X[-size:]], dtype=np.float64)
+        left = tail[len(tail) - (len(pending) + len(X)) % size :].copy()
         labels = [assign(p, macro) if macro else np.full(len(p), -1) for p in finished]
         self.window_labels_ = np.concatenate([np.empty(0, np.int64), *labels])
         self.labels_ = self._spread(self.window_labels_, len(pending), len(X))

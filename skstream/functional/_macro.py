@@ -10,6 +10,8 @@ from .._core.typing import Floats, Ints
 from ._micro import Micro, boxplot_distances
 
 _MAX_ITER = 100
+# Clusters drawn from the reserve are used only if they fit it this many times better.
+_CLEARLY_BETTER = 2.0
 
 
 class Macro(NamedTuple):
@@ -19,21 +21,28 @@ class Macro(NamedTuple):
     counts: Floats  # (k,)
 
 
-def _settle(micro: Micro, centers: Floats) -> tuple[float, Macro]:
-    """Alternate allocation and averaging; return the paper's criterion (4) too."""
+def _misfit(micro: Micro, macro: Macro) -> float:
+    """Return the paper's criterion (4), the weighted distance to the clusters."""
+    return float(micro.counts @ _distances(micro.centers, macro).min(axis=1))
+
+
+def _settle(micro: Micro, centers: Floats) -> Macro:
+    """Alternate allocation and averaging."""
     points, labels = micro.centers.reshape(len(micro.counts), -1), np.array([-1])
     for _ in range(_MAX_ITER):
-        distances = boxplot_distances(micro.centers, centers)
-        previous, labels = labels, distances.argmin(axis=1)
+        previous, labels = (
+            labels,
+            boxplot_distances(micro.centers, centers).argmin(axis=1),
+        )
         if np.array_equal(labels, previous):
             break
         groups = summarize(points, micro.counts, labels, len(centers))
         filled = groups.weight[:, None, None] > 0
         centers = np.where(filled, groups.mean.reshape(centers.shape), centers)
-    return float(micro.counts @ distances.min(axis=1)), Macro(centers, groups.weight)
+    return Macro(centers, groups.weight)
 
 
-def cluster(
+def _cluster(
     micro: Micro, k: int, old: Macro | None, n_fresh: int, rng: np.random.Generator
 ) -> Macro:
     """Draw k clusters, each keeping the label of the old one that it continues."""
@@ -45,7 +54,7 @@ def cluster(
     # Euclidean k-means can escape poor optima, and ends close to one of ours.
     found = (kmeans.relocate(points, micro.counts, start).centers for start in starts)
     settled = (_settle(micro, centers.reshape(k, 5, -1)) for centers in found)
-    centers, counts = min(settled, key=lambda result: result[0])[1]
+    centers, counts = min(settled, key=lambda macro: _misfit(micro, macro))
     if old is None:
         order = np.argsort(-counts, kind="stable")
     else:
@@ -53,6 +62,23 @@ def cluster(
             starts[0], old.counts, centers.reshape(k, -1), counts
         )
     return Macro(centers[order], counts[order])
+
+
+def cluster(
+    micro: Micro,
+    reserve: Micro | None,
+    k: int,
+    old: Macro | None,
+    n_fresh: int,
+    rng: np.random.Generator,
+) -> Macro:
+    """Cluster the micro-clusters, or the reserve if they have blurred its structure."""
+    macro = _cluster(micro, k, old, n_fresh, rng)
+    if reserve is None:
+        return macro
+    finer = _cluster(reserve, k, old, n_fresh, rng)
+    blurred = _misfit(reserve, macro) > _CLEARLY_BETTER * _misfit(reserve, finer)
+    return finer if blurred or len(micro.counts) < k else macro
 
 
 def _distances(plots: Floats, macro: Macro) -> Floats:

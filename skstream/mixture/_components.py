@@ -53,7 +53,13 @@ def solve(moments: Moments, covariance_type: str, reg_covar: float) -> Component
     covariances = moments.variance()
     if covariance_type == "tied":
         covariances[:] = moments.scatter.sum(axis=0) / overall.weight[0]
-    covariances += np.diag(floor) if has_cross_terms(covariance_type) else floor
+    if has_cross_terms(covariance_type):
+        # A light component can be so much wider than the data that its rounding
+        # errors exceed the floor.
+        covariances *= 1 + min(reg_covar, 1e-12) * np.eye(len(floor))
+        covariances += np.diag(floor)
+    else:
+        covariances += floor
     if covariance_type == "spherical":
         covariances[:] = covariances.mean(axis=1, keepdims=True)
     weights = np.maximum(moments.weight / overall.weight[0], LIGHTEST)

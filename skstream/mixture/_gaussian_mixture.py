@@ -139,7 +139,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     150
     """
 
-    _fixed_params = ("n_components", "covariance_type")
+    _fixed_params = ("n_components", "covariance_type", "init")
     _state: _State
 
     def __init__(

@@ -117,7 +117,7 @@ default="thin_plate"
     [[0.5, 3.0], [8.5, 6.0]]
     """
 
-    _fixed_params = ("n_clusters", "columns", "times")
+    _fixed_params = ("n_clusters", "columns", "times", "init")
     _chunk_attributes = ("labels_", "subject_ids_", "subject_labels_", "loss_")
     _allow_nan = True
     _state: _State

@@ -144,6 +144,17 @@ def test_a_wide_automatic_threshold_does_not_hide_a_regime():
     assert adjusted_rand_score(levels, model.window_labels_) == 1
 
 
+def test_nor_does_it_once_a_freak_window_has_made_up_the_numbers():
+    levels = np.r_[np.tile([0, 20, 10], 200), -40]
+    rows = np.random.default_rng(0).normal(
+        np.repeat(levels, 6)[:, None], 0.1, (3606, 7)
+    )
+    model = FBPCluStream(3, window_size=6, random_state=0).partial_fit(rows[:-6])
+    before = model.window_labels_
+    assert len(model.partial_fit(rows[-6:]).micro_counts_) == 3
+    assert_array_equal(model.predict_windows(rows[:-6]), before)
+
+
 def test_a_wide_fixed_threshold_is_reported():
     with pytest.warns(ConvergenceWarning, match="Only 1 of n_clusters=3"):
         model = FBPCluStream(3, window_size=6, threshold=1e9).fit(X)

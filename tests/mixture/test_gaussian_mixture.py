@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -42,8 +44,7 @@ def same_start(kind):
 @pytest.mark.parametrize("stop", [{}, {"tol": 0, "max_iter": 3}])
 def test_equals_scikit_learn_from_the_same_start(kind, stop):
     ours = EMGaussianMixture(**same_start(kind), **stop).fit(X)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         theirs = GaussianMixture(**same_start(kind), **stop).fit(X)
     names = "weights means covariances precisions precisions_cholesky n_iter converged"
     for name in [*names.split(), "lower_bound"]:
@@ -189,6 +190,11 @@ def test_the_floor_follows_each_features_unit():
         scaled.covariances_, plain.covariances_ * np.outer(units, units), rtol=1e-6
     )
     assert scaled.fisher_ == pytest.approx(plain.fisher_)
+
+
+def test_a_start_far_wider_than_the_faded_data_is_not_singular():
+    model = EMGaussianMixture(3, init=[0, 1, 2], decay=3000).partial_fit(X)
+    assert_allclose(model.weights_ @ model.means_, X[-1])
 
 
 def test_trouble_is_reported():
