@@ -55,6 +55,11 @@ def stack(*parts: Moments) -> Moments:
     return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def fade_factor(decay: float, n_rows: int = 1) -> float:
+    """Return the share of a weight that survives `n_rows` more rows."""
+    return 2.0 ** (-float(decay) * n_rows)
+
+
 def fading_weights(n_rows: int, decay: float) -> Floats:
     """Return what each row weighs once the last has arrived."""
     return np.maximum(np.exp2(-float(decay) * np.arange(n_rows)[::-1]), LIGHTEST)

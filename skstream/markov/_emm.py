@@ -10,12 +10,12 @@ from sklearn.base import ClusterMixin
 from .._core.base import DistancesMixin, StreamEstimator, mean_score
 from .._core.blocks import as_block, map_rows, map_threads, row_blocks
 from .._core.distances import METRICS, Distance, distance_table, encode_metric
+from .._core.moments import fade_factor
 from .._core.parameters import check_integer, check_number, check_option
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Table
 from ._chain import Chain, count_matrix, no_chain, previous_labels, record
 from ._density import StepDensity
-from ._fading import fade_factor
 from ._scores import METHODS, log_similarity, score_sequences
 from ._sequences import has_values, sequence_starts
 from ._states import Rules, States, learn_block, no_states

@@ -6,8 +6,3 @@ the counts and starts again at 1.
 """
 
 SMALLEST_SCALE = 2.0**-256
-
-
-def fade_factor(decay: float) -> float:
-    """Return the share of every count that survives one row."""
-    return 2.0 ** -float(decay)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.blocks import slices
-from .._core.moments import Moments, fading_weights, merge
+from .._core.moments import Moments, fade_factor, fading_weights, merge
 from .._core.report import progress
 from .._core.typing import Floats, Rows
 from ._components import Components, solve
@@ -67,7 +67,7 @@ def online_em(fit: Fit, X: Rows, weights: Floats, params: dict[str, Any]) -> Fit
         n = rows.stop - rows.start
         faded = weights[rows] * fading_weights(n, params["decay"])
         new, gain = expect(X[rows], faded, components)
-        kept = 2.0 ** (-float(params["decay"]) * n)
+        kept = fade_factor(params["decay"], n)
         moments = merge(moments.faded(kept), new)
         log_likelihood = kept * log_likelihood + gain
         components = _solve(moments, params)

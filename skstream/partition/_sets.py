@@ -16,6 +16,7 @@ from .._core.distances import nearest
 from .._core.moments import (
     LIGHTEST,
     Moments,
+    fade_factor,
     fading_weights,
     feature_scales,
     merge,
@@ -130,7 +131,7 @@ def learn_batch(sets: Sets, X: Floats, weights: Floats, params: dict[str, Any]) 
     """Return the sets after one more batch of rows."""
     k, n_before = params["n_clusters"], sets.n_rows
     if decay := params["decay"]:
-        kept = 2.0 ** (-float(decay) * len(X))
+        kept = fade_factor(decay, len(X))
         sets = Sets._make([*(part.faded(kept) for part in sets[:3]), *sets[3:]])
         faded = np.maximum(weights * fading_weights(len(X), decay), LIGHTEST)
         weights = np.where(weights > 0, faded, 0.0)
