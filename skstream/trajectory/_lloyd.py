@@ -111,27 +111,14 @@ class Batch:
 
     def iterate(self, table: Floats) -> Run:
         """Alternate assignment and fitting, from a table of losses."""
-        bins, n_before, counts = self.bins, self.n_before, self.visits.counts
-        if table.shape[1] < len(n_before):  # a restart of a run that lost clusters
-            kept = np.arange(table.shape[1])
-            bins, n_before = bins.select(kept), n_before[kept]
         labels, visited, converged = table.argmin(axis=1), set(), False
         n_iter = 0
         while n_iter < self.params["max_iter"] and not converged:
             n_iter += 1
-            while not n_before.any() and table.shape[1] > 1:
-                sizes = np.bincount(labels, counts, minlength=table.shape[1])
-                if sizes.min() >= self.n_terms:
-                    break
-                kept = np.delete(np.arange(len(sizes)), sizes.argmin())
-                table, bins, n_before = (
-                    table[:, kept],
-                    bins.select(kept),
-                    n_before[kept],
-                )
+            if not self.n_before.any():  # a label once learned is never dissolved
+                table = self._dissolve(table)
                 labels = table.argmin(axis=1)
-
-            clusters = self._fit_clusters(bins, n_before, labels)
+            clusters = self._fit_clusters(labels, table.shape[1])
             visited.add(hash(labels.tobytes()))
             table = self.table(clusters.curves)
             previous, labels = labels, table.argmin(axis=1)
@@ -140,10 +127,20 @@ class Batch:
             converged |= hash(labels.tobytes()) in visited
         return Run(clusters, labels, float(table.min(axis=1).mean()), n_iter, converged)
 
-    def _fit_clusters(self, bins: Bins, n_before: Ints, labels: Ints) -> Clusters:
+    def _dissolve(self, table: Floats) -> Floats:
+        """Drop the columns of clusters too small for a spline, smallest first."""
+        while (k := table.shape[1]) > 1:
+            sizes = np.bincount(table.argmin(axis=1), self.visits.counts, minlength=k)
+            if sizes.min() >= self.n_terms:
+                break
+            table = np.delete(table, sizes.argmin(), axis=1)
+        return table
+
+    def _fit_clusters(self, labels: Ints, k: int) -> Clusters:
         counts, times, values = self.visits
-        of_visit, k = np.repeat(labels, counts), len(n_before)
-        bins = bins.plus(values, self.slots, of_visit)
+        of_visit, n_before = np.repeat(labels, counts), self.n_before[:k]
+        # Clusters are lost only while nothing is learned, so any k will do.
+        bins = self.bins.select(np.arange(k)).plus(values, self.slots, of_visit)
         curves = tuple(
             fit_rows(self.smoother, times[of_visit == j], values[of_visit == j])
             if self.smoother.needs_rows
