@@ -80,7 +80,8 @@ def test_smoothness_follows_the_data_at_continuous_times(smoother, waves):
         t, np.sin(2 * np.pi * waves * t) + rng.normal(0, 0.5, 6000), smoother=smoother
     )
     error = fitted.curves(at)[0] - np.sin(2 * np.pi * waves * at)
-    assert error.std() < (0.04 if waves else 0.02)
+    flat = 0.02 if smoother == "pygam" else 0.015  # GCV smooths less than REML
+    assert error.std() < (0.04 if waves else flat)
     assert_allclose(np.diff(fitted.curves([1, 2, 3, 4])[0], 2), 0, atol=1e-9)
     assert len(fitted._state.clusters.bins.times) <= 2048
 
