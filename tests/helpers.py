@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.utils import get_tags
 
 from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, SplineTrajectoryKMeans
 
@@ -15,8 +16,13 @@ MAKERS = {
 }
 
 
-def each_estimator(*, but=()):
-    names = [name for name in MAKERS if name not in but]
+def each_estimator(*, but=(), allow_nan=None):
+    names = [
+        name
+        for name, make in MAKERS.items()
+        if name not in but
+        and allow_nan in (None, get_tags(make()).input_tags.allow_nan)
+    ]
     return pytest.mark.parametrize("make", [MAKERS[n] for n in names], ids=names)
 
 

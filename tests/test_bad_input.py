@@ -57,7 +57,7 @@ def test_bad_values(make, method, kind):
         getattr(model, method)(bad)
 
 
-@each_estimator(but=["emm", "trajectory", "fbp"])
+@each_estimator(allow_nan=False)
 @pytest.mark.parametrize("method", ["fit", "partial_fit", "predict", "score"])
 def test_nan_where_it_has_no_meaning(make, method):
     model = make().fit(X)

@@ -7,7 +7,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
     f"{page.stem}-{i}": code
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     for i, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
 }
 

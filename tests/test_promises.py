@@ -228,7 +228,7 @@ def test_every_form_of_input_gives_the_same_model(make, form, tmp_path):
     assert_array_equal(np.asarray(data, dtype=float), values)
 
 
-@each_estimator(but=["mixture", "bfr"])
+@each_estimator(allow_nan=True)
 def test_every_form_of_missing_value_is_nan(make):
     gappy = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
     nones = [[None if v != v else v for v in row] for row in gappy.tolist()]

@@ -1,17 +1,19 @@
 """The behaviour that every estimator shares."""
 
 from abc import ABCMeta, abstractmethod
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
 from .parameters import check_common
+from .partitions import Partitions, as_partitions
 from .typing import Ints, Rows, Table
 from .validation import is_empty, read_rows
 
@@ -55,8 +57,14 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
     def _missing(self) -> str | None:
         """Say what a model that has seen data still needs before it can answer."""
 
-    def _update(self, X: Table, whole: bool, *args: Any) -> Self:
-        """Run `fit` (if `whole`) or `partial_fit`."""
+    def _update(
+        self,
+        X: Table,
+        whole: bool,
+        *args: Any,
+        learn: Callable[..., None] | None = None,
+    ) -> Self:
+        """Run `fit` (if `whole`) or `partial_fit`, with `learn` for `_learn`."""
         before = self.__dict__.copy()
         try:
             if whole:
@@ -66,7 +74,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
             params = self._checked_params()
             if whole or not is_empty(X):
                 self._params = params
-                self._learn(X, whole, *args)
+                (learn or self._learn)(X, whole, *args)
             else:
                 for name in self._chunk_attributes:
                     last = before.get(name, np.empty(0, np.int64))
@@ -90,6 +98,22 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
                     "Set it back to continue, or call fit to start afresh."
                 )
         return params
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a stored model of this or an earlier release.
+
+        A parameter that did not exist then takes its default. A family whose state
+        has changed shape extends this method.
+        """
+        added = {
+            name: parameter.default
+            for name, parameter in signature(type(self)).parameters.items()
+            if name not in state
+        }
+        state = state | added
+        if "_params" in state:
+            state["_params"] = added | state["_params"]
+        super().__setstate__(state)
 
     def _has_state(self) -> bool:
         return "_state" in self.__dict__
@@ -131,6 +155,62 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
         """Validate X for a model that must be able to answer."""
         self._ready()
         return self._read(X)
+
+
+class PartitionedEstimator(StreamEstimator):
+    """An estimator that can also learn from summaries of the parts of a table."""
+
+    @abstractmethod
+    def _learn_partitions(self, parts: Partitions) -> None:
+        """Learn afresh. Attributes with an entry per row are left empty."""
+
+    def fit_partitions(self, partitions: Partitions | Sequence[Table]) -> Self:
+        """Fit on a table held in parts, without ever joining them.
+
+        `skstream.distributed.fit` runs this on Dask collections. Only summaries
+        leave a part, so `labels_` is empty; use `predict`.
+
+        Parameters
+        ----------
+        partitions : list of array-like
+            Consecutive parts of one table, with the same columns. Some may be empty.
+
+        Returns
+        -------
+        self
+        """
+
+        def learn(parts: Partitions, whole: bool) -> None:
+            self.labels_ = np.empty(0, np.int64)
+            self._learn_partitions(parts)
+
+        return self._update(as_partitions(partitions), True, learn=learn)
+
+    def _read_partitions(self, parts: Partitions) -> tuple[Partitions, Ints]:
+        """Validate every part as `_read` does; return the rows and their numbers."""
+        found = [c for c in parts.map(partial(_columns, clone(self))) if c]
+        if not found:
+            raise ValueError("The partitions have no rows. Give at least one.")
+        reader = clone(self)
+        for model in (self, reader):
+            model.__dict__.update(found[0])
+        rows = parts.derive(partial(_read_part, reader))
+        return rows, np.array(rows.map(len), np.int64)
+
+
+def _columns(model: StreamEstimator, X: Table) -> dict[str, Any]:
+    """Return the attributes that record the columns of X, if it has rows."""
+    if is_empty(X):
+        return {}
+    model = clone(model)
+    model._read(X[:1])
+    return {name: value for name, value in vars(model).items() if name.endswith("_")}
+
+
+def _read_part(reader: StreamEstimator, X: Table) -> Rows:
+    if is_empty(X):
+        return np.empty((0, reader.n_features_in_))
+    return read_rows(reader, X, reset=False, allow_nan=reader._allow_nan)
 
 
 class DistancesMixin(TransformerMixin):

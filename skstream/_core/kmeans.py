@@ -13,8 +13,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from sklearn.cluster import kmeans_plusplus
 
-from .distances import nearest
 from .moments import summarize
+from .nearest import nearest
 from .typing import Floats, Ints
 
 _MAX_ITER = 100

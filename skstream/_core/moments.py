@@ -14,6 +14,8 @@ from .typing import Bools, Floats, Ints, Rows
 
 # Fading stops here, so that scatter over weight stays a variance.
 LIGHTEST = 1e-100
+# The share of the overall variance that keeps a cluster's own above zero.
+VARIANCE_FLOOR = 1e-9
 
 
 class Moments(NamedTuple):

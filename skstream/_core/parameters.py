@@ -53,7 +53,7 @@ def check_option(
 
 def check_common(params: dict[str, Any]) -> None:
     """Check the parameters that mean the same in every estimator."""
-    n_jobs, verbose = params["n_jobs"], params["verbose"]
+    n_jobs, verbose = params.get("n_jobs"), params["verbose"]
     if n_jobs is not None and not (is_integer(n_jobs) and n_jobs != 0):
         raise ValueError(
             f"n_jobs must be None or an integer other than 0; got {n_jobs!r}."

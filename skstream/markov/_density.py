@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from .._core.gaussian import DiagonalGaussians
-from .._core.moments import Moments, feature_scales, regroup
+from .._core.moments import VARIANCE_FLOOR, Moments, feature_scales, regroup
 from .._core.typing import Floats, Ints
 from ._states import States
 
@@ -13,8 +13,6 @@ from ._states import States
 _SHRINKAGE = 4.0
 # Transitions' worth of trust in the state frequencies, beside a state's own row.
 _SMOOTHING = 1.0
-# Shares of each feature's overall variance.
-_VARIANCE_FLOOR = 1e-9
 _BACKGROUND_VARIANCE = 4.0
 
 
@@ -40,7 +38,7 @@ class StepDensity:
 
         pooled = scatters.sum(axis=0) / np.maximum(overall.weight, 1e-300)
         variances = (scatters + _SHRINKAGE * pooled) / (weights + _SHRINKAGE)
-        variances += _VARIANCE_FLOOR * spread
+        variances += VARIANCE_FLOOR * spread
         # A state knows nothing of a feature it has never seen.
         seen = weights > 0
         self._gaussians = DiagonalGaussians(

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._core.blocks import as_block, map_threads, row_blocks
 from .._core.compile import kernel, reduction
-from .._core.distances import TILE, load_tile
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments, merge, pool
+from .._core.nearest import TILE, load_tile
 from .._core.typing import Floats, Rows
 from ._components import Components
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
-from .._core.distances import nearest
 from .._core.kmeans import lloyd, search
 from .._core.moments import Moments, feature_scales, stack, summarize
+from .._core.nearest import nearest
 from .._core.typing import Floats, Ints, Rows
 from ._components import (
     Components,

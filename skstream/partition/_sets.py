@@ -12,9 +12,9 @@ import numpy as np
 from .._core import kmeans
 from .._core.blocks import as_block, map_rows
 from .._core.compile import kernel
-from .._core.distances import nearest
 from .._core.moments import (
     LIGHTEST,
+    VARIANCE_FLOOR,
     Moments,
     fade_factor,
     fading_weights,
@@ -24,11 +24,10 @@ from .._core.moments import (
     summarize,
     total,
 )
+from .._core.nearest import nearest
 from .._core.typing import Bools, Floats, Ints
 from ._summaries import Summaries, cell_reach, join, merge_cheapest, merge_tight
 
-# Share of a feature's overall variance that is added to every cluster's.
-_VARIANCE_FLOOR = 1e-9
 # Beyond this share of all weight, single rows are the data rather than outliers.
 _MOST_OUTLIERS = 0.2
 _FRESH_STARTS = 3
@@ -58,7 +57,7 @@ def no_sets(n_features: int, seed: int) -> Sets:
 
 def cluster_variances(clusters: Moments) -> Floats:
     """Return positive variances, also for features constant within a cluster."""
-    floor = _VARIANCE_FLOOR * feature_scales(total(clusters).variance()[0])
+    floor = VARIANCE_FLOOR * feature_scales(total(clusters).variance()[0])
     return clusters.variance() + floor
 
 

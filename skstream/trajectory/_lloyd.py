@@ -5,15 +5,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._core.gaussian import LOWEST_LOG_DENSITY
-from .._core.moments import Moments, feature_scales, total
+from .._core.moments import VARIANCE_FLOOR, Moments, feature_scales, total
 from .._core.typing import Floats, Ints
 from ._bins import Bins, make_room
 from ._pygam import PygamSmoother
 from ._smoothers import Curve, Smoother, SplineSmoother, level_curve, residual_squares
 from ._visits import Visits, subject_losses
-
-# Share of the overall variance that is added to every cluster's residual variance.
-_VARIANCE_FLOOR = 1e-9
 
 
 class Clusters(NamedTuple):
@@ -36,7 +33,7 @@ class Clusters(NamedTuple):
             squares = residual_squares(curve(self.bins.times[filled]), moments)
             variances[j] = squares / max(moments.weight.sum() - curve.edf, 1.0)
         overall = total(self.bins.moments).variance()[0]
-        return variances + _VARIANCE_FLOOR * feature_scales(overall)
+        return variances + VARIANCE_FLOOR * feature_scales(overall)
 
     def log_likelihoods(self, visits: Visits) -> Floats:
         """Return each subject's log-likelihood under the mixture of curves."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from .._core.extras import require
 from .._core.moments import Moments, total
 from .._core.typing import Floats, Ints
 from ._smoothers import Curve, SplineSmoother, residual_squares
@@ -27,13 +28,7 @@ class PygamSmoother:
     """A copy of the user's model per curve, or a LinearGAM tuned by GCV."""
 
     def __init__(self, model: Any, n_splines: int) -> None:
-        try:
-            import pygam
-        except ImportError as error:
-            raise ImportError(
-                "smoother='pygam' needs pygam. In a checkout of skstream, run: "
-                'pip install ".[gam]"'
-            ) from error
+        pygam = require("pygam", "gam", "smoother='pygam'")
         self._pygam, self._model, self.n_splines = pygam, model, n_splines
         self.needs_rows = not (isinstance(model, str) or type(model) is pygam.LinearGAM)
 

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 
 from skstream._core import kmeans
-from skstream._core.distances import nearest
+from skstream._core.nearest import nearest
 
 pytestmark = pytest.mark.kernels
 

@@ -1,0 +1,86 @@
+"""Data held in parts, perhaps on other machines.
+
+An estimator sends functions to the parts and gets summaries back, so its one
+algorithm serves a list of arrays and a Dask cluster alike. The functions and their
+arguments must pickle, and must change nothing: they may be run again.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .typing import Table
+
+
+class Partitions(ABC):
+    """An ordered list of parts. In every method, `each` has one entry per part."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        """Fetch `function(part, *entries)` for every part. Keep the results small."""
+
+    @abstractmethod
+    def derive(
+        self, function: Callable[..., Any], *each: Sequence[Any]
+    ) -> "Partitions":
+        """Like `map`, but the results stay where they are, as new parts."""
+
+    @abstractmethod
+    def exchange(
+        self,
+        split: Callable[..., Sequence[Any]],
+        join: Callable[[list[Any]], Any],
+        targets: Sequence[Sequence[int]],
+        *each: Sequence[Any],
+    ) -> "Partitions":
+        """Move data between the parts, keeping their number.
+
+        `split(part i, *entries)` returns one piece for each position in
+        `targets[i]`. New part j is `join` of the pieces sent to j, in the order of
+        their sources; that list may be empty.
+        """
+
+
+class LocalPartitions(Partitions):
+    """Parts in this process."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self._parts = list(parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        return [function(*args) for args in zip(self._parts, *each, strict=True)]
+
+    def derive(self, function: Callable[..., Any], *each: Sequence[Any]) -> Partitions:
+        return LocalPartitions(self.map(function, *each))
+
+    def exchange(
+        self,
+        split: Callable[..., Sequence[Any]],
+        join: Callable[[list[Any]], Any],
+        targets: Sequence[Sequence[int]],
+        *each: Sequence[Any],
+    ) -> Partitions:
+        received: list[list[Any]] = [[] for _ in self._parts]
+        for pieces, places in zip(self.map(split, *each), targets, strict=True):
+            for piece, place in zip(pieces, places, strict=True):
+                received[place].append(piece)
+        return LocalPartitions([join(pieces) for pieces in received])
+
+
+def as_partitions(partitions: Partitions | Sequence[Table]) -> Partitions:
+    """Wrap a list of tables."""
+    if isinstance(partitions, Partitions):
+        return partitions
+    if not isinstance(partitions, list | tuple):
+        raise ValueError(
+            "partitions must be a list of tables; got "
+            f"{type(partitions).__name__}. Call fit for one table, or "
+            "skstream.distributed.fit for a Dask array or frame."
+        )
+    return LocalPartitions(partitions)
