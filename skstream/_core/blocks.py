@@ -4,6 +4,8 @@ Blocks are fixed by the shape of the data and results are used in block order,
 so nothing depends on the number of threads.
 """
 
+import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -49,9 +51,40 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas() -> AbstractContextManager[Any]:
+class _SerialBlas:
+    """The limit is the whole process's, so the last thread to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._limit: Any = None
+        self.reset()
+
+    def reset(self) -> None:
+        if self._limit is not None:
+            self._limit.restore_original_limits()
+        self._lock, self._n_users, self._limit = threading.Lock(), 0, None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._limit is None:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._n_users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._n_users = max(self._n_users - 1, 0)
+            if self._n_users == 0 and self._limit is not None:
+                self._limit.restore_original_limits()
+                self._limit = None
+
+
+_SERIAL_BLAS = _SerialBlas()
+if hasattr(os, "register_at_fork"):  # the threads that held it do not live on
+    os.register_at_fork(after_in_child=_SERIAL_BLAS.reset)
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """Keep BLAS to one thread: on small matrices, waiting for more takes longest."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _SERIAL_BLAS
 
 
 def map_threads(
