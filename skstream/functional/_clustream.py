@@ -10,12 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._core.base import StreamEstimator, mean_score
 from .._core.blocks import as_block, map_threads, row_blocks
+from .._core.limits import check_memory
 from .._core.parameters import check_integer, check_number, check_option, draw_seed
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough
 from ._boxplot import DEPTHS, boxplots
-from ._macro import Macro, assign, cluster, silhouettes
+from ._macro import Macro, assign, cluster, distances, silhouettes
 from ._micro import AUTO, Micro, Rules, absorb, no_micro
 from ._smoothing import FEWEST_SPLINES, smooth
 
@@ -179,6 +180,27 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
     def predict_windows(self, X: Table) -> Ints:
         """Return the cluster of each whole window of X."""
         return self._ask(self._read_query(X), assign)
+
+    def window_distances(self, X: Table) -> Floats:
+        """Return the distance from each whole window of X to each cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_time_steps, n_streams)
+
+        Returns
+        -------
+        ndarray of shape (n_windows, n_clusters)
+            Sums of five curves' L2 distances. A window with no value has a row of
+            NaN, and an empty cluster is infinitely far.
+        """
+        X, params = self._read_query(X), self._params
+        check_memory(
+            len(X) // params["window_size"] * params["n_clusters"],
+            "The table of windows by clusters",
+            "Ask about fewer rows at a time.",
+        )
+        return self._ask(X, distances)
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean centroid silhouette of the whole windows of X.

@@ -23,7 +23,7 @@ class Macro(NamedTuple):
 
 def _misfit(micro: Micro, macro: Macro) -> float:
     """Return the paper's criterion (4), the weighted distance to the clusters."""
-    return float(micro.counts @ _distances(micro.centers, macro).min(axis=1))
+    return float(micro.counts @ distances(micro.centers, macro).min(axis=1))
 
 
 def _settle(micro: Micro, centers: Floats) -> Macro:
@@ -81,19 +81,21 @@ def cluster(
     return finer if blurred or len(micro.counts) < k else macro
 
 
-def _distances(plots: Floats, macro: Macro) -> Floats:
-    return np.where(macro.counts > 0, boxplot_distances(plots, macro.centers), np.inf)
+def distances(plots: Floats, macro: Macro) -> Floats:
+    """Return distances: infinite to an empty cluster, NaN from a boxplot of NaN."""
+    empty = np.where(macro.counts > 0, 0.0, np.inf)
+    return boxplot_distances(plots, macro.centers) + empty
 
 
 def assign(plots: Floats, macro: Macro) -> Ints:
     """Return each boxplot's nearest cluster, or -1 for a boxplot of NaN."""
-    labels = _distances(plots, macro).argmin(axis=1)
+    labels = distances(plots, macro).argmin(axis=1)
     return np.where(np.isnan(plots[:, 0, 0]), -1, labels)
 
 
 def silhouettes(plots: Floats, macro: Macro) -> Floats:
     """Return 1 - nearest / second nearest distance, leaving out boxplots of NaN."""
-    distances = np.sort(_distances(plots[~np.isnan(plots[:, 0, 0])], macro), axis=1)
+    gaps = np.sort(distances(plots[~np.isnan(plots[:, 0, 0])], macro), axis=1)
     if np.count_nonzero(macro.counts) < 2:
-        return np.zeros(len(distances))
-    return 1 - (distances[:, 0] + 1e-300) / (distances[:, 1] + 1e-300)
+        return np.zeros(len(gaps))
+    return 1 - (gaps[:, 0] + 1e-300) / (gaps[:, 1] + 1e-300)

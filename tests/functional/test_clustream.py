@@ -159,3 +159,13 @@ def test_a_wide_fixed_threshold_is_reported():
     with pytest.warns(ConvergenceWarning, match="Only 1 of n_clusters=3"):
         model = FBPCluStream(3, window_size=6, threshold=1e9).fit(X)
     assert_array_equal(model.cluster_counts_, [30, 0, 0])
+
+
+def test_window_distances():
+    model = FBPCluStream(3, window_size=6, n_splines=None, random_state=0).fit(X)
+    gaps = [[twin.distance(p, c) for c in model.cluster_centers_] for p in plots_of()]
+    assert_allclose(model.window_distances(X[:-1]), gaps[:-1])
+    assert model.window_distances(X[:5]).shape == (0, 3)
+    one = FBPCluStream(2, window_size=6, threshold=1e9).partial_fit(X)
+    assert np.isinf(one.window_distances(X)[:, 1]).all()
+    assert np.isnan(one.window_distances(X * np.nan)).all()
