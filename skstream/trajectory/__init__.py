@@ -1,5 +1,6 @@
 """Clustering of trajectories observed at irregular times."""
 
 from ._spline_kmeans import SplineTrajectoryKMeans
+from ._tables import Observations
 
-__all__ = ["SplineTrajectoryKMeans"]
+__all__ = ["Observations", "SplineTrajectoryKMeans"]

@@ -56,6 +56,14 @@ def read_times(column: Table, where: str) -> tuple[Floats, str]:
     return read_numbers(cells, where), "numbers"
 
 
+def restore_times(times: Floats, kind: str) -> NDArray[Any]:
+    """Undo `read_times`, to the microsecond. Dates are in UTC."""
+    if kind == "numbers":
+        return times
+    unit = "datetime64[us]" if kind == "dates" else "timedelta64[us]"
+    return np.round(times * 86_400e6).astype(np.int64).view(unit)
+
+
 def read_ids(column: Table, where: str) -> tuple[NDArray[Any], Ints]:
     """Return the distinct ids, sorted, and the position of each row's among them."""
     cells = as_column(column)

@@ -9,7 +9,8 @@ from .._core.kmeans import follow_members
 from .._core.report import progress
 from .._core.typing import Ints
 from . import _starts
-from ._lloyd import Batch, Clusters, Run
+from ._clusters import Clusters
+from ._lloyd import Batch, Run
 from ._visits import Visits
 
 _WARM_UP_SUBJECTS = 100  # per cluster

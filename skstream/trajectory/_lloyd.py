@@ -4,47 +4,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core.gaussian import LOWEST_LOG_DENSITY
-from .._core.moments import VARIANCE_FLOOR, Moments, feature_scales, total
+from .._core.moments import Moments
 from .._core.typing import Floats, Ints
 from ._bins import Bins, make_room
+from ._clusters import Clusters
 from ._pygam import PygamSmoother
-from ._smoothers import Curve, Smoother, SplineSmoother, level_curve, residual_squares
+from ._smoothers import Curve, Smoother, SplineSmoother, level_curve
 from ._visits import Visits, subject_losses
-
-
-class Clusters(NamedTuple):
-    """Fitted curves, and the statistics from which learning can continue."""
-
-    bins: Bins
-    n_subjects: Ints
-    curves: tuple[Curve, ...]
-
-    def select(self, order: Ints) -> Self:
-        """Renumber the clusters."""
-        curves = tuple(self.curves[j] for j in order)
-        return type(self)(self.bins.select(order), self.n_subjects[order], curves)
-
-    def variances(self) -> Floats:
-        """Return each cluster's residual variance."""
-        variances = np.empty(len(self.curves))
-        for j, curve in enumerate(self.curves):
-            filled, moments = self.bins.cluster(j)
-            squares = residual_squares(curve(self.bins.times[filled]), moments)
-            variances[j] = squares / max(moments.weight.sum() - curve.edf, 1.0)
-        overall = total(self.bins.moments).variance()[0]
-        return variances + VARIANCE_FLOOR * feature_scales(overall)
-
-    def log_likelihoods(self, visits: Visits) -> Floats:
-        """Return each subject's log-likelihood under the mixture of curves."""
-        shares = self.n_subjects / self.n_subjects.sum()
-        scores = np.full(len(visits.counts), LOWEST_LOG_DENSITY)
-        errors = visits.losses(self.curves, "mse")
-        for share, variance, mse in zip(shares, self.variances(), errors, strict=True):
-            with np.errstate(over="ignore"):
-                each = mse / variance + np.log(2 * np.pi * variance)
-                scores = np.logaddexp(scores, np.log(share) - visits.counts * each / 2)
-        return scores
 
 
 class Run(NamedTuple):
@@ -54,7 +20,8 @@ class Run(NamedTuple):
     labels: Ints
     loss: float
     n_iter: int
-    converged: bool
+    n_changes: int
+    stop_reason: str
 
     def renumbered(self, order: Ints) -> Self:
         """Put the clusters in this order."""
@@ -108,9 +75,9 @@ class Batch:
 
     def iterate(self, table: Floats) -> Run:
         """Alternate assignment and fitting, from a table of losses."""
-        labels, visited, converged = table.argmin(axis=1), set(), False
+        labels, visited, reason = table.argmin(axis=1), set(), None
         n_iter = 0
-        while n_iter < self.params["max_iter"] and not converged:
+        while reason is None:
             n_iter += 1
             if not self.n_before.any():  # a label once learned is never dissolved
                 table = self._dissolve(table)
@@ -119,10 +86,17 @@ class Batch:
             visited.add(hash(labels.tobytes()))
             table = self.table(clusters.curves)
             previous, labels = labels, table.argmin(axis=1)
+            n_changes = int(np.count_nonzero(labels != previous))
+            if n_changes / len(labels) <= self.params["tol"]:
+                reason = "tol" if n_changes else "converged"
             # Choosing the smoothness anew can leave a few subjects in a cycle.
-            converged = bool(np.mean(labels != previous) <= self.params["tol"])
-            converged |= hash(labels.tobytes()) in visited
-        return Run(clusters, labels, float(table.min(axis=1).mean()), n_iter, converged)
+            elif hash(labels.tobytes()) in visited:
+                reason = "cycle"
+            elif n_iter == self.params["max_iter"]:
+                reason = "max_iter"
+        return Run(
+            clusters, labels, float(table.min(axis=1).mean()), n_iter, n_changes, reason
+        )
 
     def _dissolve(self, table: Floats) -> Floats:
         """Drop the columns of clusters too small for a spline, smallest first."""

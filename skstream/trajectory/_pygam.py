@@ -14,6 +14,15 @@ from ._smoothers import Curve, SplineSmoother, residual_squares
 # A fitted model is kept as its values at this many times.
 _N_KNOTS = 257
 _LAMBDAS = np.logspace(-2, 6, 9)
+# In an exponential family, a bin's mean and count say all that its rows do.
+_FITTED_BY_MEANS = (
+    "GAM",
+    "LinearGAM",
+    "LogisticGAM",
+    "PoissonGAM",
+    "GammaGAM",
+    "InvGaussGAM",
+)
 
 
 def is_pygam_model(smoother: Any) -> bool:
@@ -28,43 +37,81 @@ class PygamSmoother:
     """A copy of the user's model per curve, or a LinearGAM tuned by GCV."""
 
     def __init__(self, model: Any, n_splines: int) -> None:
-        pygam = require("pygam", "gam", "smoother='pygam'")
-        self._pygam, self._model, self.n_splines = pygam, model, n_splines
-        self.needs_rows = not (isinstance(model, str) or type(model) is pygam.LinearGAM)
+        pygam = _import_pygam()
+        self._model, self.n_splines = model, n_splines
+        self.needs_rows = not isinstance(model, str) and not any(
+            type(model) is getattr(pygam, name) for name in _FITTED_BY_MEANS
+        )
 
     def fit(self, times: Floats, filled: Ints, moments: Moments) -> Curve:
         """Fit to the `moments` at `times[filled]`, two or more of the rising times."""
-        n_terms, overall = min(self.n_splines, len(filled)), total(moments)
-        if not isinstance(self._model, str):
-            return self._fit_one(
-                copy.deepcopy(self._model), times[filled], moments, 0.0
-            )
-        if n_terms < 4:  # too few for cubic B-splines
-            return SplineSmoother("pspline", n_terms).fit(times, filled, moments)
-        terms = (self._pygam.s(0, n_splines=n_terms, lam=lam) for lam in _LAMBDAS)
-        curves = (
-            self._fit_one(
-                self._pygam.LinearGAM(term), times[filled], moments, overall.mean[0, 0]
-            )
-            for term in terms
-        )
-        # pygam's own GCV would count bins rather than observations.
-        return min(
-            curves,
-            key=lambda curve: (
-                residual_squares(curve(times[filled]), moments)
-                / max(overall.weight[0] - curve.edf, 1e-9) ** 2
-            ),
-        )
-
-    @staticmethod
-    def _fit_one(model: Any, times: Floats, moments: Moments, level: float) -> Curve:
-        with np.errstate(all="ignore"):  # from test statistics that go unused
-            model.fit(
-                times[:, None], moments.mean[:, 0] - level, weights=moments.weight
-            )
-        knots = np.unique(np.linspace(times[0], times[-1], _N_KNOTS))
-        values = level + model.predict(knots[:, None])
+        if fallback := self._fallback(len(filled)):
+            return fallback.fit(times, filled, moments)
+        model, level = self._fit_model(times[filled], moments)
+        knots = np.unique(np.linspace(times[filled[0]], times[filled[-1]], _N_KNOTS))
+        values = level + model.predict_mu(knots[:, None])
         # These slopes keep a monotone fit monotone between the knots.
         slopes = PchipInterpolator(knots, values)(knots, 1)
         return Curve(knots, values, slopes, float(model.statistics_["edof"]))
+
+    def errors(
+        self, times: Floats, filled: Ints, moments: Moments, at: Floats, noise: float
+    ) -> Floats:
+        """Return that fit's standard errors `at` some times, for a `noise` variance.
+
+        pygam's own would take the scatter of the bin means for that of the data.
+        Constraints, which could only narrow a band, are left out.
+        """
+        if fallback := self._fallback(len(filled)):
+            return fallback.errors(times, filled, moments, at, noise)
+        model, level = self._fit_model(times[filled], moments)
+
+        def design(points: Floats) -> Floats:
+            """Return how the curve at the points moves with each coefficient."""
+            mean = model.predict_mu(points[:, None])
+            columns = model.terms.build_columns(points[:, None]).toarray()
+            return columns / model.link.gradient(mean, model.distribution)[:, None]
+
+        seen, wanted = design(times[filled]), design(at)
+        means = level + model.predict_mu(times[filled, None])
+        spread = model.distribution.V(means)
+        precision = (seen.T * (moments.weight / spread)) @ seen
+        precision += model.terms.build_penalties().toarray()
+        covariance = np.linalg.pinv(precision, 1e-13, hermitian=True)
+        # Pearson's estimate, which for Gaussian noise is its variance.
+        squares = (
+            moments.scatter[:, 0] + moments.weight * (moments.mean[:, 0] - means) ** 2
+        )
+        dispersion = noise * np.average(1 / spread, weights=squares + 1e-300)
+        return np.sqrt(dispersion * ((wanted @ covariance) * wanted).sum(axis=1))
+
+    def _fallback(self, n_times: int) -> SplineSmoother | None:
+        """Return a built-in smoother where cubic B-splines would have too few terms."""
+        if isinstance(self._model, str) and min(self.n_splines, n_times) < 4:
+            return SplineSmoother("pspline", min(self.n_splines, n_times))
+        return None
+
+    def _fit_model(self, times: Floats, moments: Moments) -> tuple[Any, float]:
+        """Return a fitted model, and the level to add to what it predicts."""
+
+        def fitted(model: Any, level: float) -> Any:
+            with np.errstate(all="ignore"):  # from test statistics that go unused
+                means = moments.mean[:, 0] - level
+                return model.fit(times[:, None], means, weights=moments.weight)
+
+        if not isinstance(self._model, str):
+            return fitted(copy.deepcopy(self._model), 0.0), 0.0
+        pygam, overall = _import_pygam(), total(moments)
+        n, level = overall.weight[0], overall.mean[0, 0]
+
+        def gcv(model: Any) -> float:  # pygam's own would count bins, not observations
+            squares = residual_squares(level + model.predict(times[:, None]), moments)
+            return squares / max(n - model.statistics_["edof"], 1e-9) ** 2
+
+        n_terms = min(self.n_splines, len(times))
+        terms = (pygam.s(0, n_splines=n_terms, lam=lam) for lam in _LAMBDAS)
+        return min((fitted(pygam.LinearGAM(t), level) for t in terms), key=gcv), level
+
+
+def _import_pygam() -> Any:
+    return require("pygam", "gam", "smoother='pygam'")

@@ -62,6 +62,11 @@ class Smoother(Protocol):
     def fit(self, times: Floats, filled: Ints, moments: Moments) -> Curve:
         """Fit to the `moments` at `times[filled]`, two or more of the rising times."""
 
+    def errors(
+        self, times: Floats, filled: Ints, moments: Moments, at: Floats, noise: float
+    ) -> Floats:
+        """Return that fit's standard errors `at` some times, for a `noise` variance."""
+
 
 class SplineSmoother:
     """A thin-plate or P-spline, with its smoothness chosen by REML."""
@@ -93,6 +98,28 @@ class SplineSmoother:
 
     def fit(self, times: Floats, filled: Ints, moments: Moments) -> Curve:
         """Fit to the `moments` at `times[filled]`, two or more of the rising times."""
+        span, basis, level, combinations, kept, free = self._solve(
+            times, filled, moments
+        )
+        coefficients, length = combinations @ (kept * free), span[-1] - span[0]
+        knots, first = np.unique(span[0] + length * basis.knots, return_index=True)
+        values = level + basis.functions(basis.knots[first]) @ coefficients
+        slopes = basis.functions(basis.knots[first], 1) @ coefficients / length
+        return Curve(knots, values, slopes, float(kept.sum()))
+
+    def errors(
+        self, times: Floats, filled: Ints, moments: Moments, at: Floats, noise: float
+    ) -> Floats:
+        """Return that fit's standard errors `at` some times, for a `noise` variance."""
+        span, basis, _, combinations, kept, _ = self._solve(times, filled, moments)
+        x = (at - span[0]) / (span[-1] - span[0])
+        inside = np.clip(x, 0, 1)
+        design = basis.functions(inside) + (x - inside)[:, None] * basis.functions(
+            inside, 1
+        )
+        return np.sqrt(noise * (design @ combinations) ** 2 @ kept)
+
+    def _solve(self, times: Floats, filled: Ints, moments: Moments) -> tuple:
         span = times[filled[0] : filled[-1] + 1]
         basis, design = self._basis(span, min(self.n_splines, len(filled)))
         design = design[filled - filled[0]]
@@ -108,9 +135,4 @@ class SplineSmoother:
         criterion = (n - N_FREE) * np.log(np.maximum(misfit, 1e-300))
         criterion += np.log1p(1 / penalties[:, N_FREE:]).sum(axis=1)
         kept = 1 / (1 + penalties[criterion.argmin()])
-
-        coefficients, length = combinations @ (kept * free), span[-1] - span[0]
-        knots, first = np.unique(span[0] + length * basis.knots, return_index=True)
-        values = level + basis.functions(basis.knots[first]) @ coefficients
-        slopes = basis.functions(basis.knots[first], 1) @ coefficients / length
-        return Curve(knots, values, slopes, float(kept.sum()))
+        return span, basis, level, combinations, kept, free

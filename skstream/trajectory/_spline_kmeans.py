@@ -1,6 +1,6 @@
 """The SplineTrajectoryKMeans estimator."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +19,21 @@ from .._core.parameters import (
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_enough
-from ._columns import read_times
+from ._clusters import Clusters
+from ._columns import read_times, restore_times
 from ._learning import WarmUp, add_batch, fit_afresh, no_warm_up
-from ._lloyd import Clusters, Run, make_smoother
+from ._lloyd import Run, make_smoother
 from ._pygam import is_pygam_model
 from ._starts import INITS
-from ._tables import Layout, Subjects, check_columns, check_time_kind, read_table
+from ._tables import (
+    Layout,
+    Observations,
+    Subjects,
+    check_columns,
+    check_time_kind,
+    list_observations,
+    read_table,
+)
 from ._visits import LOSSES
 
 
@@ -33,6 +42,12 @@ class _State(NamedTuple):
     clusters: Clusters | None
     warm_up: WarmUp | None
     seed: int
+    time_range: tuple[float, ...] = ()  # empty until something is observed
+
+
+def _widened(time_range: tuple[float, ...], times: Floats) -> tuple[float, ...]:
+    ends = (*time_range, float(times.min()), float(times.max())) if len(times) else ()
+    return (min(ends), max(ends)) if ends else time_range
 
 
 class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, StreamEstimator):
@@ -57,8 +72,9 @@ class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, StreamEstimator):
     smoother : {"thin_plate", "pspline", "pygam"} or a pygam model, \
 default="thin_plate"
         The first two choose each curve's smoothness by REML, and "pygam" by GCV. A
-        model is copied and fitted as it is. One other than a `LinearGAM` needs the
-        observations themselves, and so works with `fit` only.
+        model is copied and fitted as it is. An `ExpectileGAM`, or a subclass of your
+        own, needs the observations themselves: it works with `fit` only, and has no
+        confidence bands.
     init : {"distant", "random"} or array-like of int, default="distant"
         Start from subjects far from one another, from a random partition, or from
         one label per subject, in the order of `subject_ids_`.
@@ -89,8 +105,30 @@ default="thin_plate"
     loss_ : ndarray of shape (n_subjects, n_clusters_)
     n_clusters_ : int
         The clusters that were not dissolved. `fit` numbers them by falling size.
+    subject_counts_, observation_counts_ : ndarray of shape (n_clusters_,)
+        Like the next five, these cover all that was learned.
+    edf_ : ndarray of shape (n_clusters_,)
+        Each curve's effective degrees of freedom.
+    residual_variances_ : ndarray of shape (n_clusters_,)
+    deviance_ : float
+        The sum of squared residuals of the observations from their curves.
+    aic_, bic_ : float
+        From the Gaussian likelihood of the values and labels; lower is better. A
+        cluster's parameters are its `edf_`, its variance and its share. BIC's sample
+        size is the number of observations.
+    time_range_ : ndarray of shape (2,)
+        The first and last time learned: numbers, `datetime64` in UTC or `timedelta64`.
+    id_column_ : int or None
+        The position of a long table's id column; None if tables are wide.
     n_iter_ : int
+    n_changes_ : int
+        The subjects that changed cluster in the last iteration; -1 in a model stored
+        by a release that did not record it.
+    stop_reason_ : {"converged", "tol", "cycle", "max_iter"}
+        No subject moved, few enough did, an earlier assignment came back, or the
+        iterations ran out.
     converged_ : bool
+        False only if the iterations ran out.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X has column names that are all strings.
@@ -121,6 +159,7 @@ default="thin_plate"
     _chunk_attributes = ("labels_", "subject_ids_", "subject_labels_", "loss_")
     _allow_nan = True
     _state: _State
+    converged_: bool
 
     def __init__(
         self,
@@ -212,28 +251,142 @@ default="thin_plate"
         scores = self._clusters().log_likelihoods(visits)
         return mean_score(scores, "subject with an observation")
 
-    def curves(self, times: Table) -> Floats:
+    @overload
+    def curves(self, times: Table, *, confidence: None = None) -> Floats: ...
+
+    @overload
+    def curves(
+        self, times: Table, *, confidence: float
+    ) -> tuple[Floats, Floats, Floats]: ...
+
+    def curves(
+        self, times: Table, *, confidence: float | None = None
+    ) -> Floats | tuple[Floats, Floats, Floats]:
         """Evaluate the clusters' curves, which are straight outside their data.
 
         Parameters
         ----------
         times : array-like of shape (n_times,)
             Numbers, dates or durations, as in fitting.
+        confidence : float, default=None
+            The level, such as 0.95, of pointwise bands to return as well. They take
+            the labels as known and the residuals as independent.
 
         Returns
         -------
-        ndarray of shape (n_clusters_, n_times)
+        curves : ndarray of shape (n_clusters_, n_times)
+        lower, upper : ndarray of shape (n_clusters_, n_times)
+            Only if `confidence` is given.
         """
         layout, clusters, *_ = self._ready()
         at, kind = read_times(times, "times")
         check_time_kind(kind, layout, "times")
         if np.isnan(at).any():
             raise ValueError("times contains NaN. Drop the missing times.")
-        return np.array([curve(at) for curve in clusters.curves])
+        fitted = np.array([curve(at) for curve in clusters.curves])
+        if confidence is None:
+            return fitted
+        if not (isinstance(confidence, float | np.floating) and 0 < confidence < 1):
+            raise ValueError(
+                "confidence must be None or a number between 0 and 1, such as 0.95; "
+                f"got {confidence!r}."
+            )
+        self._refuse_row_smoother("A confidence band", "Leave confidence as None")
+        margins = clusters.margins(make_smoother(self._params), at, confidence)
+        return fitted, fitted - margins, fitted + margins
+
+    def time_grid(self, n_times: int = 200) -> NDArray[Any]:
+        """Return evenly spaced times across `time_range_`, to pass to `curves`.
+
+        Parameters
+        ----------
+        n_times : int, default=200
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            Numbers, `datetime64` in UTC or `timedelta64`.
+        """
+        check_integer("n_times", n_times, 2)
+        state = self._ready()
+        first, last = state.time_range
+        return restore_times(np.linspace(first, last, n_times), state.layout.time_kind)
+
+    def observations(self, X: Table) -> Observations:
+        """Read a table as the model does, for instance to draw it under the curves.
+
+        Parameters
+        ----------
+        X : array-like or data frame, long or wide
+
+        Returns
+        -------
+        Observations
+            The subject, time and value of each observation, and the column names.
+        """
+        names = getattr(self, "feature_names_in_", None)
+        return list_observations(self._read_subjects(X), self._state.layout, names)
 
     @property
     def n_clusters_(self) -> int:
         return len(self._clusters().curves)
+
+    @property
+    def subject_counts_(self) -> Ints:
+        return self._clusters().n_subjects.copy()
+
+    @property
+    def observation_counts_(self) -> Ints:
+        return self._clusters().n_observations()
+
+    @property
+    def edf_(self) -> Floats:
+        return self._clusters().edf()
+
+    @property
+    def residual_variances_(self) -> Floats:
+        return self._clusters().variances()
+
+    @property
+    def deviance_(self) -> float:
+        return float(self._clusters().deviances().sum())
+
+    @property
+    def aic_(self) -> float:
+        return self._clusters().criterion(2.0)
+
+    @property
+    def bic_(self) -> float:
+        return self._clusters().criterion(np.log(self.observation_counts_.sum()))
+
+    @property
+    def time_range_(self) -> NDArray[Any]:
+        return self.time_grid(2)
+
+    @property
+    def id_column_(self) -> int | None:
+        columns = self._seen().layout.columns
+        return None if columns is None else columns[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a stored model, deriving what the first release did not record."""
+        super().__setstate__(state)
+        if self._has_state() and not self._state.time_range:
+            _, clusters, warm_up, *_ = self._state
+            times = np.empty(0) if clusters is None else clusters.bins.times
+            times = times if warm_up is None else warm_up.visits.times
+            self._state = self._state._replace(time_range=_widened((), times))
+        if "converged_" in state and "stop_reason_" not in state:
+            self.stop_reason_ = "converged" if self.converged_ else "max_iter"
+            self.n_changes_ = -1
+
+    def _refuse_row_smoother(self, what: str, way_out: str) -> None:
+        if make_smoother(self._params).needs_rows:
+            raise ValueError(
+                f"{what} uses only binned means, to which "
+                f"{type(self._params['smoother']).__name__} cannot be fitted. "
+                f"{way_out}, or take a LinearGAM as the smoother."
+            )
 
     def _check_params(self) -> None:
         check_integer("n_clusters", self.n_clusters, 1)
@@ -253,7 +406,7 @@ default="thin_plate"
         check_option("loss", self.loss, LOSSES)
 
     def _missing(self) -> str | None:
-        _, clusters, warm_up, _ = self._state
+        _, clusters, warm_up, *_ = self._state
         if clusters is not None or warm_up is None:
             return None
         k, n = self._params["n_clusters"], len(warm_up.visits.counts)
@@ -278,19 +431,15 @@ default="thin_plate"
         return subjects.expand(labels, -1)
 
     def _learn(self, X: Table, whole: bool) -> None:
-        if not whole and make_smoother(self._params).needs_rows:
-            raise ValueError(
-                "partial_fit keeps only binned means, to which a "
-                f"{type(self.smoother).__name__} cannot be fitted. Use fit, or a "
-                "LinearGAM as the smoother."
-            )
+        if not whole:
+            self._refuse_row_smoother("partial_fit", "Use fit")
         known = self._state.layout if self._has_state() else None
         subjects, layout = read_table(self, X, self._params, known)
         visits = subjects.visits
         if not self._has_state():
             seed = draw_seed(self.random_state)
             self._state = _State(layout, None, no_warm_up(), seed)
-        _, clusters, before, seed = self._state
+        _, clusters, before, seed, time_range = self._state
 
         run, warm_up, k = None, before, self.n_clusters
         # Labels to start from belong to the first batch, which cannot wait for more.
@@ -304,7 +453,8 @@ default="thin_plate"
         if run is not None:
             self._report(run, settled=before is not None and warm_up is None)
             clusters = run.clusters
-        self._state = _State(layout, clusters, warm_up, seed)
+        time_range = _widened(time_range, visits.times)
+        self._state = _State(layout, clusters, warm_up, seed, time_range)
 
         self.subject_ids_ = subjects.ids
         if clusters is None:
@@ -328,14 +478,16 @@ default="thin_plate"
 
     def _report(self, run: Run, settled: bool) -> None:
         """Record how a run ended; `settled` says that the clusters are now final."""
-        self.n_iter_, self.converged_ = run.n_iter, run.converged
+        self.n_iter_, self.n_changes_ = run.n_iter, run.n_changes
+        self.stop_reason_ = run.stop_reason
+        self.converged_ = run.stop_reason != "max_iter"
         if settled and (n_lost := self.n_clusters - len(run.clusters.curves)):
             warn(
                 f"{n_lost} of n_clusters={self.n_clusters} clusters had too few "
                 "observations for a spline and were dissolved. Lower n_clusters or "
                 "n_splines."
             )
-        if not run.converged:
+        if not self.converged_:
             warn(
                 f"Subjects were still changing cluster after max_iter={self.max_iter} "
                 "iterations. Raise max_iter or tol.",

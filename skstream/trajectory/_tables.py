@@ -11,7 +11,7 @@ from .._core.parameters import is_integer
 from .._core.report import warn
 from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import NotNumbersError, read_numbers, read_rows, unmask
-from ._columns import as_column, read_ids, read_times
+from ._columns import as_column, read_ids, read_times, restore_times
 from ._visits import Visits
 
 _LONG_NAMES = ("id", "time", "response")
@@ -39,6 +39,46 @@ class Subjects(NamedTuple):
         out = np.full((len(self.ids), *values.shape[1:]), fill, values.dtype)
         out[self.observed] = values
         return out
+
+
+class Observations(NamedTuple):
+    """A table as `SplineTrajectoryKMeans` reads it, by subject and then by time.
+
+    Attributes
+    ----------
+    ids : ndarray of shape (n_subjects,)
+        The subjects, as `predict_subjects` lists them.
+    subjects : ndarray of shape (n_observations,)
+        The position in `ids` of each observation's subject.
+    times : ndarray of shape (n_observations,)
+        Numbers, `datetime64` in UTC or `timedelta64`.
+    values : ndarray of shape (n_observations,)
+    names : tuple of three str
+        The names of the id, time and value columns; ``("id", "time", "response")``
+        for a wide table or one without names.
+    """
+
+    ids: NDArray[Any]
+    subjects: Ints
+    times: NDArray[Any]
+    values: Floats
+    names: tuple[str, ...]
+
+
+def list_observations(subjects: Subjects, layout: Layout, names: Any) -> Observations:
+    """Lay out a table's content; `names` are those of all its columns, or None."""
+    counts, times, values = subjects.visits
+    owners = np.repeat(np.flatnonzero(subjects.observed), counts)
+    order = np.lexsort((times, owners))
+    return Observations(
+        subjects.ids,
+        owners,
+        restore_times(times[order], layout.time_kind),
+        values[order],
+        _LONG_NAMES
+        if names is None or layout.columns is None
+        else tuple(str(names[p]) for p in layout.columns),
+    )
 
 
 def check_columns(columns: Any) -> None:

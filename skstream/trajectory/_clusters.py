@@ -1,0 +1,82 @@
+"""What a model knows of its clusters, and the statistics that follow from it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._core.gaussian import LOWEST_LOG_DENSITY
+from .._core.moments import VARIANCE_FLOOR, feature_scales, total
+from .._core.typing import Floats, Ints
+from ._bins import Bins
+from ._smoothers import Curve, Smoother, residual_squares
+from ._visits import Visits
+
+
+class Clusters(NamedTuple):
+    """Fitted curves, and the statistics from which learning can continue."""
+
+    bins: Bins
+    n_subjects: Ints
+    curves: tuple[Curve, ...]
+
+    def select(self, order: Ints) -> Self:
+        """Renumber the clusters."""
+        curves = tuple(self.curves[j] for j in order)
+        return type(self)(self.bins.select(order), self.n_subjects[order], curves)
+
+    def n_observations(self) -> Ints:
+        """Return each cluster's number of observations."""
+        return self.bins.counts().sum(axis=1).astype(np.int64)
+
+    def edf(self) -> Floats:
+        """Return each curve's effective degrees of freedom."""
+        return np.array([curve.edf for curve in self.curves])
+
+    def deviances(self) -> Floats:
+        """Return each cluster's sum of squared residuals."""
+        squares = np.empty(len(self.curves))
+        for j, curve in enumerate(self.curves):
+            filled, moments = self.bins.cluster(j)
+            squares[j] = residual_squares(curve(self.bins.times[filled]), moments)
+        return squares
+
+    def variances(self) -> Floats:
+        """Return each cluster's residual variance."""
+        freedom = np.maximum(self.n_observations() - self.edf(), 1.0)
+        return self.deviances() / freedom + self._variance_floor()
+
+    def _variance_floor(self) -> Floats:
+        return VARIANCE_FLOOR * feature_scales(total(self.bins.moments).variance()[0])
+
+    def criterion(self, cost: float) -> float:
+        """Return -2 log-likelihood of values and labels, plus `cost` a parameter."""
+        n, sizes = self.n_observations(), self.n_subjects
+        variances = self.deviances() / n + self._variance_floor()
+        misfit = n @ (np.log(2 * np.pi * variances) + 1)
+        misfit -= 2 * sizes @ np.log(sizes / sizes.sum())
+        return float(misfit + cost * (self.edf().sum() + 2 * len(n) - 1))
+
+    def margins(self, smoother: Smoother, at: Floats, confidence: float) -> Floats:
+        """Return the half-widths of the curves' pointwise bands `at` some times."""
+        errors = np.empty((len(self.curves), len(at)))
+        for j, noise in enumerate(self.variances()):
+            filled, moments = self.bins.cluster(j)
+            errors[j] = (
+                smoother.errors(self.bins.times, filled, moments, at, noise)
+                if len(filled) > 1 and len(at)
+                else np.sqrt(noise / moments.weight.sum())
+            )
+        freedom = np.maximum(self.n_observations() - self.edf(), 1.0)
+        return errors * stdtrit(freedom, (1 + confidence) / 2)[:, None]
+
+    def log_likelihoods(self, visits: Visits) -> Floats:
+        """Return each subject's log-likelihood under the mixture of curves."""
+        shares = self.n_subjects / self.n_subjects.sum()
+        scores = np.full(len(visits.counts), LOWEST_LOG_DENSITY)
+        errors = visits.losses(self.curves, "mse")
+        for share, variance, mse in zip(shares, self.variances(), errors, strict=True):
+            with np.errstate(over="ignore"):
+                each = mse / variance + np.log(2 * np.pi * variance)
+                scores = np.logaddexp(scores, np.log(share) - visits.counts * each / 2)
+        return scores
