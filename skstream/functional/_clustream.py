@@ -1,6 +1,6 @@
 """The FBPCluStream estimator."""
 
-from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,19 +8,29 @@ from numpy.typing import NDArray
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.base import StreamEstimator, mean_score
-from .._core.blocks import as_block, map_threads, row_blocks
+from .._core.base import PartitionedEstimator, mean_score
+from .._core.blocks import map_threads
 from .._core.limits import check_memory
 from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough
-from ._boxplot import DEPTHS, boxplots
-from ._macro import Macro, assign, cluster, distances, silhouettes
-from ._micro import AUTO, Micro, Rules, absorb, no_micro
-from ._smoothing import FEWEST_SPLINES, smooth
-
-_FRESH_STARTS = 5
+from ._boxplot import DEPTHS
+from ._macro import (
+    Macro,
+    SlotSummary,
+    assign,
+    cluster,
+    cluster_slot,
+    distances,
+    silhouettes,
+)
+from ._micro import AUTO, Micro, Rules, least_distances, no_micro
+from ._online import Online
+from ._smoothing import FEWEST_SPLINES
+from ._snapshots import Snapshot, between, freeze, nearest_slot
+from ._windows import MAX_HELD, PartitionedPlots, Query, Windowing
 
 
 class _State(NamedTuple):
@@ -34,9 +44,18 @@ class _State(NamedTuple):
     reserve: Micro | None
     macro: Macro | None
     seed: int
+    snapshots: tuple[Snapshot, ...] = ()
+
+    @property
+    def sets(self) -> list[Micro]:
+        return [self.micro] if self.reserve is None else [self.micro, self.reserve]
+
+    @property
+    def present(self) -> Snapshot:
+        return freeze(self.n_windows, self.n_learned, self.sets)
 
 
-class FBPCluStream(ClusterMixin, StreamEstimator):
+class FBPCluStream(ClusterMixin, PartitionedEstimator):
     """CluStream of functional boxplots: the kinds of period in parallel streams.
 
     X is (time steps, streams). Each window of rows is smoothed and summarised by a
@@ -65,6 +84,10 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
     n_splines : int, "auto" or None, default="auto"
         Cubic B-splines per window, at least 4; "auto" is a third of `window_size`.
         None, or a window under 4 rows, keeps raw values and bridges gaps by lines.
+    snapshots_per_order : int, default=8
+        For `summarize`, the micro-clusters are kept as they were at this many of
+        the latest multiples of 1, 2, 4, ... windows. More give finer time slots
+        and take more memory; 0 keeps none.
     random_state : int, RandomState or None, default=None
         Seeds the macro-clustering.
     n_jobs : int, default=None
@@ -85,16 +108,22 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
         `n_clusters` windows have been learned.
     labels_ : ndarray of shape (n_samples,)
         The same for each row of the latest call; -1 in an unfinished window.
+    novelty_ : ndarray of float
+        For each window that the latest call finished, its `novelty` just before it
+        was learned; 0 for the first window of all.
     n_windows_ : int
         Windows finished so far.
+    snapshot_times_ : ndarray of int
+        The numbers of windows at which a slot of `summarize` can start or stop.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X has column names that are all strings.
 
     Notes
     -----
-    The state is O(window_size * (max_micro_clusters + n_streams)). The paper swaps
-    the names of the two whiskers.
+    The state is O(window_size * (max_micro_clusters * n_snapshots + n_streams)),
+    with `snapshots_per_order / 2` more snapshots each time the stream doubles. The
+    paper swaps the names of the two whiskers.
 
     References
     ----------
@@ -112,7 +141,7 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
     """
 
     _fixed_params = ("n_clusters", "window_size", "depth", "n_splines")
-    _chunk_attributes = ("labels_", "window_labels_")
+    _chunk_attributes = ("labels_", "window_labels_", "novelty_")
     _allow_nan = True
     _state: _State
 
@@ -126,6 +155,7 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
         max_age: int | None = None,
         depth: str = "mbd",
         n_splines: int | str | None = "auto",
+        snapshots_per_order: int = 8,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -137,6 +167,7 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
         self.max_age = max_age
         self.depth = depth
         self.n_splines = n_splines
+        self.snapshots_per_order = snapshots_per_order
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -175,11 +206,11 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
         The first window starts at the first row of X.
         """
         X = self._read_query(X)
-        return self._spread(self._ask(X, assign), 0, len(X))
+        return self._spread(self._ask(X, assign, self._state.macro), 0, len(X))
 
     def predict_windows(self, X: Table) -> Ints:
         """Return the cluster of each whole window of X."""
-        return self._ask(self._read_query(X), assign)
+        return self._ask(self._read_query(X), assign, self._state.macro)
 
     def window_distances(self, X: Table) -> Floats:
         """Return the distance from each whole window of X to each cluster.
@@ -200,7 +231,75 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
             "The table of windows by clusters",
             "Ask about fewer rows at a time.",
         )
-        return self._ask(X, distances)
+        return self._ask(X, distances, self._state.macro)
+
+    def novelty(self, X: Table) -> Floats:
+        """Return how far each whole window of X is from anything learned.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_time_steps, n_streams)
+
+        Returns
+        -------
+        ndarray of shape (n_windows,)
+            The distance to the nearest micro-cluster, of the set with no threshold
+            while "auto" keeps one; 0 for a window with no value.
+            An unusual window that has been learned is no longer novel: see
+            `novelty_` for those.
+        """
+        X = self._read_query(X)
+        return self._ask(X, least_distances, self._state.sets[-1].centers)
+
+    def summarize(
+        self, start: int = 0, stop: int | None = None, n_clusters: int | None = None
+    ) -> SlotSummary:
+        """Cluster the windows of a time slot, from the snapshots at its two ends.
+
+        Each end moves to the nearest of `snapshot_times_`. If the two would meet,
+        they move outwards instead.
+
+        Parameters
+        ----------
+        start : int, default=0
+            The slot's first window, counted from 0.
+        stop : int, default=None
+            The window after its last. None is the present.
+        n_clusters : int, default=None
+            None is the estimator's.
+
+        Returns
+        -------
+        SlotSummary
+            With `centers`, `counts`, and the `start` and `stop` really used.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skstream import FBPCluStream
+        >>> X = np.repeat([0.0, 0, 9, 0, 9, 9], 10)[:, None] + np.arange(8)
+        >>> slot = FBPCluStream(2, window_size=10).fit(X).summarize(2, 6)
+        >>> slot.counts.tolist(), slot.centers[:, 2, 0].tolist()
+        ([3.0, 1.0], [12.0, 3.0])
+        """
+        state = self._seen()
+        check_integer("start", start, 0)
+        if start >= state.n_windows:
+            raise ValueError(
+                f"start={start} is not among the {state.n_windows} windows finished "
+                "so far. Count in windows, not rows, and from 0."
+            )
+        stop = state.n_windows if stop is None else stop
+        check_integer("stop", stop, int(start) + 1, also="None or ")
+        k = self._params["n_clusters"] if n_clusters is None else n_clusters
+        check_integer("n_clusters", k, 1, also="None or ")
+        start, stop = nearest_slot(
+            self.snapshot_times_, int(start), min(int(stop), state.n_windows)
+        )
+        sets, n_learned = between([*state.snapshots, state.present], start, stop)
+        rng = np.random.default_rng([state.seed, start, stop])
+        centers, counts = cluster_slot(sets, int(k), rng)
+        return SlotSummary(centers, counts, start, stop, n_learned - int(counts.sum()))
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean centroid silhouette of the whole windows of X.
@@ -208,7 +307,7 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
         That is 1 - a / b, for distances a and b to the nearest and second nearest
         cluster, and 0 with one cluster. It is comparable across `n_clusters`.
         """
-        scores = self._ask(self._read_query(X), silhouettes)
+        scores = self._ask(self._read_query(X), silhouettes, self._state.macro)
         return mean_score(scores, f"whole window of {self._params['window_size']} rows")
 
     @property
@@ -231,6 +330,16 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
     def n_windows_(self) -> int:
         return self._seen().n_windows
 
+    @property
+    def snapshot_times_(self) -> Ints:
+        state = self._seen()
+        return np.unique([0, *(s.n_windows for s in state.snapshots), state.n_windows])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "window_labels_" in state and "novelty_" not in state:  # never recorded
+            state = state | {"novelty_": np.full(len(state["window_labels_"]), np.nan)}
+        super().__setstate__(state)
+
     def _check_params(self) -> None:
         check_integer("n_clusters", self.n_clusters, 1)
         check_integer("window_size", self.window_size, 1)
@@ -247,6 +356,7 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
             check_number("threshold", self.threshold, also="'auto' or ")
         if self.max_age is not None:
             check_number("max_age", self.max_age, also="None or ")
+        check_integer("snapshots_per_order", self.snapshots_per_order, 0)
         check_option("depth", self.depth, DEPTHS)
         if not (
             isinstance(self.n_splines, str | None) and self.n_splines in ("auto", None)
@@ -264,88 +374,129 @@ class FBPCluStream(ClusterMixin, StreamEstimator):
             f"{self._state.n_learned}"
         )
 
-    def _map_windows(
-        self, pending: Floats, X: Rows, then: Callable[[Floats], NDArray[Any]]
-    ) -> tuple[Iterator[NDArray[Any]], int]:
-        """Apply `then` to the boxplots of `pending` and X, block by block.
+    def _windowing(self) -> Windowing:
+        params = self._params
+        return Windowing(
+            int(params["window_size"]), params["n_splines"], params["depth"]
+        )
 
-        Returns the results, lazily, and how many there will be.
-        """
-        params, width = self._params, X.shape[1]
-        size = params["window_size"]
+    def _ask(self, X: Rows, query: Query, clusters: Any) -> NDArray[Any]:
+        """Stack `query(boxplots, clusters)` over the whole windows of X."""
+        windowing, nothing = self._windowing(), self._state.pending[:0]
 
-        def one_block(windows: slice) -> NDArray[Any]:
-            start, stop = (
-                size * end - len(pending) for end in (windows.start, windows.stop)
-            )
-            rows = X[max(start, 0) : max(stop, 0)]
-            if start < 0 < stop:
-                rows = np.concatenate([pending, rows])
-            curves = smooth(
-                as_block(rows).reshape(-1, size, width), params["n_splines"]
-            )
-            return then(boxplots(curves, params["depth"])[0])
+        def answer(block: slice) -> NDArray[Any]:
+            return query(windowing.plots(nothing, X, block), clusters)
 
-        blocks = row_blocks((len(pending) + len(X)) // size, size * max(width, 5))
-        return map_threads(one_block, blocks, self.n_jobs), len(blocks)
-
-    def _ask(
-        self, X: Rows, query: Callable[[Floats, Macro], NDArray[Any]]
-    ) -> NDArray[Any]:
-        macro, nothing = self._ready().macro, self._state.pending[:0]
-        parts, _ = self._map_windows(nothing, X, lambda plots: query(plots, macro))
-        return np.concatenate(list(parts))
+        blocks = windowing.blocks(*X.shape)
+        return np.concatenate(list(map_threads(answer, blocks, self.n_jobs)))
 
     def _spread(self, window_labels: Ints, n_pending: int, n_rows: int) -> Ints:
         """Give rows their window's label, the first window having begun earlier."""
         finished = np.repeat(window_labels, self._params["window_size"])[n_pending:]
         return np.concatenate([finished, np.full(n_rows - len(finished), -1)])
 
-    def _absorb(
-        self, micro: Micro, reserve: Micro | None, plots: Floats, first_window: int
-    ) -> tuple[Micro, Micro | None]:
-        auto, cap = isinstance(self.threshold, str), int(self.max_micro_clusters)
-        max_age = np.inf if self.max_age is None else float(self.max_age)
-        rules = Rules(AUTO if auto else float(self.threshold), cap, max_age)
-        micro = absorb(micro, plots, first_window, rules)
-        if reserve is None or not auto or len(micro.counts) == cap:
-            return micro, None
-        return micro, absorb(reserve, plots, first_window, Rules(0.0, cap, max_age))
+    def _begin(self) -> None:
+        self._windowing().check_room(self.n_features_in_)
+        no_rows, none = np.empty((0, self.n_features_in_)), no_micro(self.window_size)
+        self._state = _State(
+            no_rows, 0, 0, none, none, None, draw_seed(self.random_state)
+        )
 
-    def _learn(self, X: Table, whole: bool) -> None:
-        X, k, size = self._read(X), self.n_clusters, self.window_size
-        if not self._has_state():
-            no_rows, none = np.empty((0, X.shape[1])), no_micro(size)
-            seed = draw_seed(self.random_state)
-            self._state = _State(no_rows, 0, 0, none, none, None, seed)
-        pending, n_windows, n_before, micro, reserve, macro, seed = self._state
+    def _go_online(self, n_new: int) -> Online:
+        """Prepare to learn `n_new` more windows."""
+        rules = Rules(
+            AUTO if isinstance(self.threshold, str) else float(self.threshold),
+            int(self.max_micro_clusters),
+            np.inf if self.max_age is None else float(self.max_age),
+        )
+        state, per_order = self._state, int(self.snapshots_per_order)
+        return Online(
+            state.present, state.snapshots, rules, per_order, state.n_windows + n_new
+        )
 
-        finished, n_learned = [], n_before
-        if len(pending) + len(X) >= size:
-            blocks, n = self._map_windows(pending, X, lambda plots: plots)
-            for plots in progress(blocks, self.verbose, "FBPCluStream", "block", n):
-                micro, reserve = self._absorb(micro, reserve, plots, n_windows)
-                n_windows += len(plots)
-                n_learned += int(np.isfinite(plots[:, 0, 0]).sum())
-                finished.append(plots)
-        if whole:
-            what = f"windows of window_size={size} rows"
-            check_enough("n_clusters", k, n_learned, what, len(X))
-        if n_learned >= k and n_learned > n_before:
+    def _publish(self, online: Online) -> None:
+        """Take over what was learned online, and redraw the macro-clusters."""
+        state, k, n_learned = self._state, self.n_clusters, online.n_learned
+        macro, (micro, *reserve) = state.macro, online.sets
+        if n_learned >= k and n_learned > state.n_learned:
             # Fresh starts back up the warm one each time the stream doubles.
-            fresh = macro is None or n_learned.bit_length() > n_before.bit_length()
-            rng = np.random.default_rng([seed, n_learned])
-            macro = cluster(micro, reserve, k, macro, _FRESH_STARTS * fresh, rng)
+            doubled = n_learned.bit_length() > state.n_learned.bit_length()
+            rng = np.random.default_rng([state.seed, n_learned])
+            macro = cluster(online.sets, k, macro, macro is None or doubled, rng)
+        self._state = state._replace(
+            n_windows=online.n_windows,
+            n_learned=n_learned,
+            micro=micro,
+            reserve=reserve[0] if reserve else None,
+            macro=macro,
+            snapshots=tuple(online.snapshots),
+        )
 
-        tail = np.concatenate([pending, X[-size:]], dtype=np.float64)
-        left = tail[len(tail) - (len(pending) + len(X)) % size :].copy()
-        labels = [assign(p, macro) if macro else np.full(len(p), -1) for p in finished]
-        self.window_labels_ = np.concatenate([np.empty(0, np.int64), *labels])
-        self.labels_ = self._spread(self.window_labels_, len(pending), len(X))
-        self._state = _State(left, n_windows, n_learned, micro, reserve, macro, seed)
-        if whole and (found := np.count_nonzero(self.cluster_counts_)) < k:
+    def _check_fit(self, n_rows: int) -> None:
+        """Refuse a `fit` of too few windows, and warn of one with empty clusters."""
+        k, what = self.n_clusters, f"windows of window_size={self.window_size} rows"
+        check_enough("n_clusters", k, self._state.n_learned, what, n_rows)
+        if (found := np.count_nonzero(self.cluster_counts_)) < k:
             warn(
                 f"Only {found} of n_clusters={k} clusters have windows: too few differ "
                 "by the threshold. Lower n_clusters or threshold.",
                 ConvergenceWarning,
             )
+
+    def _learn(self, X: Table, whole: bool) -> None:
+        X = self._read(X)
+        if not self._has_state():
+            self._begin()
+        windowing, pending = self._windowing(), self._state.pending
+        if len(pending) + len(X) >= windowing.size:
+            self._learn_windows(windowing, pending, X)
+        else:
+            self.window_labels_, self.novelty_ = np.empty(0, np.int64), np.empty(0)
+        self.labels_ = self._spread(self.window_labels_, len(pending), len(X))
+        self._state = self._state._replace(pending=windowing.unfinished(pending, X))
+        if whole:
+            self._check_fit(len(X))
+
+    def _learn_windows(self, windowing: Windowing, pending: Floats, X: Rows) -> None:
+        blocks = windowing.blocks(len(pending) + len(X), X.shape[1])
+        online, novelty, held = self._go_online(blocks[-1].stop), [], {}
+        compute = partial(windowing.plots, pending, X)
+        stream = zip(blocks, map_threads(compute, blocks, self.n_jobs), strict=True)
+        bar = progress(stream, self.verbose, "FBPCluStream", "block", len(blocks))
+        for block, plots in bar:
+            novelty.append(online.learn(plots))
+            # Labels must wait for the end. What cannot be held is computed again.
+            if block.stop * 5 * windowing.size <= MAX_HELD:
+                held[block.start] = plots
+        self._publish(online)
+
+        def label(block: slice) -> Ints:
+            if self._state.macro is None:
+                return np.full(block.stop - block.start, -1)
+            plots = held[block.start] if block.start in held else compute(block)
+            return assign(plots, self._state.macro)
+
+        labels = map_threads(label, blocks, self.n_jobs)
+        self.window_labels_ = np.concatenate(list(labels))
+        self.novelty_ = np.concatenate(novelty)
+
+    def _learn_partitions(self, parts: Partitions) -> None:
+        rows, lengths = self._read_partitions(parts)
+        self._begin()
+        windowing, n_rows = self._windowing(), int(lengths.sum())
+        n_windows = n_rows // windowing.size
+        check_memory(
+            2 * n_windows,
+            f"The labels and novelty of {n_windows:,} windows",
+            "Raise window_size, or use partial_fit.",
+        )
+        online = self._go_online(n_windows)
+        plots = PartitionedPlots(windowing, rows, lengths)
+        batches = progress(
+            plots, self.verbose, "FBPCluStream", "batch", len(plots.batches)
+        )
+        self.novelty_ = np.concatenate([online.learn(batch) for batch in batches])
+        self._publish(online)
+        self._check_fit(n_rows)
+        self.window_labels_ = plots.ask(assign, self._state.macro)
+        self._state = self._state._replace(pending=plots.unfinished())

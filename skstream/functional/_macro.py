@@ -10,6 +10,7 @@ from .._core.typing import Floats, Ints
 from ._micro import Micro, boxplot_distances
 
 _MAX_ITER = 100
+_FRESH_STARTS = 5
 # Clusters drawn from the reserve are used only if they fit it this many times better.
 _CLEARLY_BETTER = 2.0
 
@@ -19,6 +20,30 @@ class Macro(NamedTuple):
 
     centers: Floats  # (k, 5, window_size)
     counts: Floats  # (k,)
+
+
+class SlotSummary(NamedTuple):
+    """The result of `FBPCluStream.summarize`: the kinds of window in a time slot.
+
+    Attributes
+    ----------
+    centers : ndarray of shape (n_found, 5, window_size)
+        Mean boxplots, the most frequent first. There are fewer than `n_clusters`
+        if too few of the slot's windows differ.
+    counts : ndarray of shape (n_found,)
+        Windows in each.
+    start, stop : int
+        The slot really used: windows `start` to `stop - 1`, counted from 0.
+    n_discarded : int
+        Windows of the slot that `max_age` had discarded by its end. With `counts`
+        and the windows that had no value they add up to `stop - start`.
+    """
+
+    centers: Floats
+    counts: Floats
+    start: int
+    stop: int
+    n_discarded: int
 
 
 def _misfit(micro: Micro, macro: Macro) -> float:
@@ -65,20 +90,29 @@ def _cluster(
 
 
 def cluster(
-    micro: Micro,
-    reserve: Micro | None,
-    k: int,
-    old: Macro | None,
-    n_fresh: int,
-    rng: np.random.Generator,
+    sets: list[Micro], k: int, old: Macro | None, fresh: bool, rng: np.random.Generator
 ) -> Macro:
-    """Cluster the micro-clusters, or the reserve if they have blurred its structure."""
+    """Cluster the micro-clusters, or the reserve if they have blurred its structure.
+
+    `sets` holds the first and perhaps the second. `fresh` adds to the warm start.
+    """
+    micro, reserve, n_fresh = sets[0], sets[-1], _FRESH_STARTS * fresh
     macro = _cluster(micro, k, old, n_fresh, rng)
-    if reserve is None:
+    if len(sets) == 1:
         return macro
     finer = _cluster(reserve, k, old, n_fresh, rng)
     blurred = _misfit(reserve, macro) > _CLEARLY_BETTER * _misfit(reserve, finer)
     return finer if blurred or len(micro.counts) < k else macro
+
+
+def cluster_slot(sets: list[Micro], k: int, rng: np.random.Generator) -> Macro:
+    """Draw at most k clusters, none of them empty."""
+    filled = [micro for micro in sets if len(micro.counts)]
+    if not filled:
+        return Macro(sets[0].centers.copy(), np.empty(0))
+    k = min(k, max(len(micro.counts) for micro in filled))
+    centers, counts = cluster(filled, k, None, True, rng)
+    return Macro(centers[counts > 0], counts[counts > 0])
 
 
 def distances(plots: Floats, macro: Macro) -> Floats:

@@ -1,4 +1,4 @@
-"""The online phase: micro-clusters of boxplots."""
+"""Micro-clusters of boxplots."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from .._core.compile import kernel, reduction
 from .._core.typing import Floats, Ints
 
 AUTO = -1.0
+GONE = -1
 
 
 class Micro(NamedTuple):
@@ -25,6 +26,15 @@ class Rules(NamedTuple):
     threshold: float  # or AUTO
     max_size: int
     max_age: float
+
+
+class Step(NamedTuple):
+    """The outcome of learning consecutive windows."""
+
+    micro: Micro
+    moves: Ints  # the new place of each old micro-cluster, or GONE
+    least: Floats  # each window's distance to the nearest micro-cluster, or infinity
+    n_below_cap: int  # the windows that came before the cap was reached
 
 
 def no_micro(window_size: int) -> Micro:
@@ -58,14 +68,24 @@ def boxplot_distances(plots: Floats, centers: Floats) -> Floats:
     return out
 
 
-def absorb(micro: Micro, plots: Floats, first_window: int, rules: Rules) -> Micro:
-    """Return the micro-clusters after these consecutive windows' boxplots."""
+def least_distances(plots: Floats, centers: Floats) -> Floats:
+    """Return each boxplot's distance to the nearest centre; 0 for one of NaN."""
+    return np.nan_to_num(boxplot_distances(plots, centers).min(axis=1))
+
+
+def absorb(micro: Micro, plots: Floats, first_window: int, rules: Rules) -> Step:
+    """Learn consecutive windows' boxplots."""
     n = len(micro.counts)
     spare = min(len(plots), rules.max_size + 1 - n)
-    pad = [(0, spare), (0, 0), (0, 0)]
-    room = Micro._make(np.pad(part, pad[: part.ndim]) for part in micro)
-    n = _absorb(room, n, plots, first_window, rules)
-    return Micro._make(part[:n].copy() for part in room)
+    room = Micro._make(
+        np.concatenate([part, np.zeros((spare, *part.shape[1:]), part.dtype)])
+        for part in micro
+    )
+    moves, least = np.arange(n), np.full(len(plots), np.inf)
+    n, n_below_cap = _absorb(room, n, plots, first_window, rules, moves, least)
+    return Step(
+        Micro._make(part[:n].copy() for part in room), moves, least, n_below_cap
+    )
 
 
 @kernel
@@ -113,14 +133,25 @@ def _remove(micro: Micro, n: int, gone: int, gaps: Floats) -> None:
 
 @kernel
 def _absorb(
-    micro: Micro, n: int, plots: Floats, first_window: int, rules: Rules
-) -> int:
-    """Learn the boxplots in place, skipping those of NaN; return the new n."""
+    micro: Micro,
+    n: int,
+    plots: Floats,
+    first_window: int,
+    rules: Rules,
+    moves: Ints,
+    leasts: Floats,
+) -> tuple[int, int]:
+    """Learn the boxplots in place, skipping those of NaN; return n and n_below_cap.
+
+    Updates `moves` and overwrites `leasts`, as `Step` describes them.
+    """
+    n_below_cap = 0
     centers, counts, updated = micro
     gaps = np.empty((len(counts), len(counts)))
     for j in range(n):
         _renew_gaps(centers, j + 1, j, gaps)
     for w in range(len(plots)):
+        n_below_cap += n < rules.max_size
         if plots[w, 0, 0] != plots[w, 0, 0]:
             continue
         now, best, least = first_window + w, 0, np.inf
@@ -128,7 +159,7 @@ def _absorb(
             distance = _distance(plots[w], centers[j])
             if distance < least:
                 best, least = j, distance
-        threshold = rules.threshold
+        leasts[w], threshold = least, rules.threshold
         if threshold == AUTO and n > 1:
             threshold = gaps[_closest_pair(gaps, n)]
         if not (least == 0 or least < threshold):
@@ -137,7 +168,7 @@ def _absorb(
         _renew_gaps(centers, n, best, gaps)
 
         if n > rules.max_size:
-            gone = 0
+            kept, gone = GONE, 0
             for j in range(n):
                 if updated[j] < updated[gone]:
                     gone = j
@@ -146,5 +177,7 @@ def _absorb(
                 _add(micro, kept, centers[gone], counts[gone], updated[gone])
                 _renew_gaps(centers, n, kept, gaps)
             _remove(micro, n, gone, gaps)
+            for j in range(len(moves)):
+                moves[j] = kept if moves[j] == gone else moves[j] - (moves[j] > gone)
             n -= 1
-    return n
+    return n, n_below_cap

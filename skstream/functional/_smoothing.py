@@ -27,18 +27,23 @@ def _smoother(n_points: int, n_terms: int) -> tuple[Floats, Floats]:
     return as_block(design @ combinations), as_block(penalties)
 
 
+def count_splines(n_points: int, n_splines: int | str | None) -> int:
+    """Return the splines in a window of `n_points`; 0 if its values stay raw."""
+    if n_splines is None or n_points < FEWEST_SPLINES:
+        return 0
+    wanted = n_points // 3 if isinstance(n_splines, str) else int(n_splines)
+    return min(max(wanted, FEWEST_SPLINES), n_points)
+
+
 def smooth(windows: Floats, n_splines: int | str | None) -> Floats:
     """Smooth (n_windows, n_points, n_streams), leaving NaN only in absent streams."""
     n_points, curves = windows.shape[1], np.array(windows)
     gappy = bool(np.isnan(windows).any())
     if gappy:
         _interpolate(curves)
-    if n_splines is None or n_points < FEWEST_SPLINES:
+    if not (n_terms := count_splines(n_points, n_splines)):
         return curves
-    wanted = (
-        max(FEWEST_SPLINES, n_points // 3) if isinstance(n_splines, str) else n_splines
-    )
-    basis, penalties = _smoother(n_points, min(wanted, n_points))
+    basis, penalties = _smoother(n_points, n_terms)
     chosen = np.empty(len(curves), np.int64)
     _smooth_whole(curves, basis, penalties, chosen)
     if gappy:

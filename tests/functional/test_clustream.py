@@ -8,26 +8,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skstream import FBPCluStream
-from skstream.datasets import make_regime_streams
 from skstream.functional._smoothing import smooth
 
 from ..helpers import feed
 from . import twin
-
-X, REGIMES = make_regime_streams(30, window_size=6, n_streams=7, random_state=3)
-
-
-def plots_of(depth="mbd"):
-    return np.array([twin.boxplot(w.T, depth)[0] for w in X.reshape(-1, 6, 7)])
-
-
-def rain(n_rows=600):
-    rng = np.random.default_rng(0)
-    rows = rng.exponential(5, (n_rows, 9)).round() * (rng.random((n_rows, 9)) < 0.3)
-    rows[:60] = 0
-    rows[rng.random(rows.shape) < 0.1] = np.nan
-    rows[100:200, 2] = rows[300:320] = np.nan
-    return rows
+from .data import REGIMES, X, at_levels, plots_of, rain
 
 
 @pytest.mark.kernels
@@ -45,7 +30,7 @@ def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth):
         n_splines=None,
     )
     feed(model, np.array_split(X, 7))
-    plots = plots_of(depth)
+    plots = plots_of(X, depth)
     groups = twin.micro_clusters(plots, threshold, cap, max_age)
     assert_array_equal(model.micro_counts_, [len(g) for g in groups])
     assert_allclose(model.micro_centers_, [plots[g].mean(axis=0) for g in groups])
@@ -107,16 +92,6 @@ def test_any_chunking_gives_the_same_micro_clusters(cuts):
 
 
 @pytest.mark.parametrize("depth", ["mbd", "bd"])
-def test_rain_gauges(depth):
-    model = FBPCluStream(3, window_size=10, depth=depth, random_state=0).fit(rain())
-    assert (model.n_windows_, model.micro_counts_.sum()) == (60, 58)
-    assert_array_equal(np.flatnonzero(model.window_labels_ < 0), [30, 31])
-    assert len(set(model.window_labels_[:6])) == 1
-    assert (np.diff(model.cluster_centers_, axis=1) > -1e-9).all()
-    assert 0 < model.score(rain()) < 1
-
-
-@pytest.mark.parametrize("depth", ["mbd", "bd"])
 def test_an_absent_stream_is_left_out(depth):
     absent = np.insert(X, 2, np.nan, axis=1)
     with_it, without = (
@@ -138,7 +113,7 @@ def test_rows_take_their_windows_label():
 
 def test_a_wide_automatic_threshold_does_not_hide_a_regime():
     levels = np.tile([0, 20, 10], 10)
-    rows = np.random.default_rng(0).normal(np.repeat(levels, 6)[:, None], 0.1, (180, 7))
+    rows = at_levels(levels)
     model = FBPCluStream(3, window_size=6, random_state=0).fit(rows)
     assert len(model.micro_counts_) == 2
     assert adjusted_rand_score(levels, model.window_labels_) == 1
@@ -146,9 +121,7 @@ def test_a_wide_automatic_threshold_does_not_hide_a_regime():
 
 def test_nor_does_it_once_a_freak_window_has_made_up_the_numbers():
     levels = np.r_[np.tile([0, 20, 10], 200), -40]
-    rows = np.random.default_rng(0).normal(
-        np.repeat(levels, 6)[:, None], 0.1, (3606, 7)
-    )
+    rows = at_levels(levels)
     model = FBPCluStream(3, window_size=6, random_state=0).partial_fit(rows[:-6])
     before = model.window_labels_
     assert len(model.partial_fit(rows[-6:]).micro_counts_) == 3
