@@ -1,24 +1,38 @@
 """The BFR estimator."""
 
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
 
-from .._core.base import DistancesMixin, StreamEstimator, mean_score
+from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import as_block, map_rows, slices
 from .._core.gaussian import DiagonalGaussians
+from .._core.limits import check_memory
+from .._core.moments import fade_factor
 from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
-from ._sets import Boundaries, Sets, cluster_variances, learn_batch, no_sets
+from ._sets import (
+    Boundaries,
+    Sets,
+    cluster_variances,
+    learn_batch,
+    merge_sets,
+    no_sets,
+    state_size,
+)
+from ._summaries import Summaries
 
 
-class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
+class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     """k-means in one pass and bounded memory (Bradley, Fayyad and Reina).
 
     Rows near a cluster are summarised in the discard set. The others are merged
@@ -59,6 +73,10 @@ class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
         are fewer distinct rows than clusters.
     labels_ : ndarray of shape (n_samples,)
         `predict` of the latest call's rows; -1 until there are `n_clusters` rows.
+    discard_set_, compressed_set_, retained_set_ : sklearn.utils.Bunch
+        The summaries in each set: `means` and `variances` of shape (n_summaries,
+        n_features), and `weights` (faded) and `n_rows` of shape (n_summaries,).
+        A retained summary is one row, with variances of zero.
     n_discarded_, n_compressed_, n_retained_ : int
         The rows in each set. They add up to `n_samples_seen_`.
     n_samples_seen_ : int
@@ -147,6 +165,37 @@ class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
         """
         return self._update(X, False, sample_weight)
 
+    def merge(self, other: "BFR") -> Self:
+        """Add all that another model has learned, as if from its rows.
+
+        This model keeps its parameters and the meaning of its labels. Weights are
+        added as they stand, with no fading. `labels_` is left empty.
+
+        Parameters
+        ----------
+        other : BFR
+            A model of the same columns, which is not changed. Its parameters may
+            differ, and either model may have seen few rows or none.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from skstream import BFR
+        >>> east = BFR(2, random_state=0).fit([[0.0], [1.0], [2.0]])
+        >>> west = BFR(2, random_state=0).fit([[50.0], [52.0]])
+        >>> sorted(east.merge(west).cluster_centers_.ravel().tolist())
+        [1.0, 51.0]
+        """
+        if not isinstance(other, BFR):
+            raise ValueError(
+                f"other must be a BFR; got {type(other).__name__}. To learn more rows, "
+                "call partial_fit."
+            )
+        return self._update(other, False, learn=self._learn_model)
+
     def predict(self, X: Table) -> Ints:
         """Return each row's nearest cluster, or -1 for a flagged outlier."""
         return self._label(self._read_query(X))
@@ -157,6 +206,31 @@ class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
         return map_rows(
             lambda block: cdist(block, centers), X, len(centers), self.n_jobs
         )
+
+    def outlier_score(self, X: Table) -> Floats:
+        """Return how far each row lies from every cluster, in units of `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The least diagonal Mahalanobis distance to a cluster, over
+            ``sqrt(n_features)``. A typical member scores about 1, and
+            ``outliers="flag"`` gives -1 to rows that score `threshold` or more.
+
+        Examples
+        --------
+        >>> from skstream import BFR
+        >>> bfr = BFR(1).fit([[8.0], [12.0]])
+        >>> bfr.outlier_score([[10.0], [12.0], [30.0]]).round(3).tolist()
+        [0.0, 1.0, 10.0]
+        """
+        X = self._read_query(X)
+        boundaries = Boundaries(self._state.clusters, self._params["threshold"])
+        return map_rows(boundaries.outlier_score, X, 1, self.n_jobs)
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean log-likelihood of X, each cluster a diagonal Gaussian.
@@ -186,6 +260,18 @@ class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
     @property
     def cluster_counts_(self) -> Floats:
         return self._ready().clusters.weight.copy()
+
+    @property
+    def discard_set_(self) -> Bunch:
+        return _describe(self._seen().discard)
+
+    @property
+    def compressed_set_(self) -> Bunch:
+        return _describe(self._seen().compressed)
+
+    @property
+    def retained_set_(self) -> Bunch:
+        return _describe(self._seen().retained)
 
     @property
     def n_discarded_(self) -> int:
@@ -228,20 +314,62 @@ class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
             check_enough(
                 "n_clusters", k, int(np.count_nonzero(weights)), "rows", len(X)
             )
-        if not self._has_state():
-            self._state = no_sets(X.shape[1], draw_seed(self.random_state))
-        for rows in progress(
-            slices(len(X), self.batch_size), self.verbose, "BFR", "batch"
-        ):
-            block = as_block(X[rows])
-            self._state = learn_batch(self._state, block, weights[rows], self._params)
-        if whole and (found := np.count_nonzero(self.cluster_counts_)) < k:
+        self._state = _learn_rows(self._start(), X, weights, self._params)
+        if whole:
+            self._warn_if_empty()
+        self.labels_ = np.full(len(X), -1) if self._missing() else self._label(X)
+
+    def _learn_partitions(self, parts: Partitions) -> None:
+        parts, sizes = self._read_partitions(parts)
+        n_rows = int(sizes.sum())
+        check_enough("n_clusters", self.n_clusters, n_rows, "rows", n_rows)
+        sets, params = self._start(), self._params
+        quiet = params | {"verbose": False, "random_state": None}
+        found = parts.map(partial(_summarize_part, sets, quiet))
+        for part in progress(found, self.verbose, "BFR", "partition"):
+            before, after = sets.n_rows, sets.n_rows + part.n_rows
+            if self.decay:
+                sets = sets.faded(fade_factor(self.decay, part.n_rows))
+            fresh = after == n_rows or after.bit_length() > before.bit_length()
+            sets = merge_sets(sets, part, params, fresh)
+        self._state = sets
+        self._warn_if_empty()
+
+    def _learn_model(self, other: "BFR", whole: bool) -> None:
+        self.labels_ = np.empty(0, np.int64)
+        if not other._has_state():
+            return
+        for name in ("n_features_in_", "feature_names_in_"):
+            ours, theirs = getattr(self, name, None), getattr(other, name, None)
+            if theirs is None:
+                continue
+            if not self._has_state():
+                setattr(self, name, theirs)
+            elif ours is not None and not np.array_equal(ours, theirs):
+                raise ValueError(
+                    f"other has {name}={theirs}, but this model has {ours}. Merge "
+                    "models of the same columns, in the same order."
+                )
+        self._state = merge_sets(self._start(), other._state, self._params, True)
+
+    def _start(self) -> Sets:
+        """Return the sets to continue from, if they can grow to their caps."""
+        check_memory(
+            state_size(self._params, self.n_features_in_),
+            f"The summaries of {self.n_features_in_} features",
+            "Lower n_clusters, max_compressed or max_retained.",
+        )
+        if self._has_state():
+            return self._state
+        return no_sets(self.n_features_in_, draw_seed(self.random_state))
+
+    def _warn_if_empty(self) -> None:
+        if (found := np.count_nonzero(self.cluster_counts_)) < (k := self.n_clusters):
             warn(
                 f"Only {found} of n_clusters={k} clusters have rows: X has too few "
                 "distinct rows. Lower n_clusters.",
                 ConvergenceWarning,
             )
-        self.labels_ = np.full(len(X), -1) if self._missing() else self._label(X)
 
     def _label(self, X: Rows) -> Ints:
         boundaries = Boundaries(self._state.clusters, self._params["threshold"])
@@ -252,3 +380,23 @@ class BFR(DistancesMixin, ClusterMixin, StreamEstimator):
 
         label = flag if self._params["outliers"] == "flag" else boundaries.assign
         return map_rows(label, X, 1, self.n_jobs)
+
+
+def _learn_rows(sets: Sets, X: Rows, weights: Floats, params: dict[str, Any]) -> Sets:
+    batches = slices(len(X), params["batch_size"])
+    for rows in progress(batches, params["verbose"], "BFR", "batch"):
+        sets = learn_batch(sets, as_block(X[rows]), weights[rows], params)
+    return sets
+
+
+def _summarize_part(empty: Sets, params: dict[str, Any], X: Rows) -> Sets:
+    return _learn_rows(empty, X, read_weights(None, len(X)), params)
+
+
+def _describe(part: Summaries) -> Bunch:
+    return Bunch(
+        means=part.moments.mean.copy(),
+        variances=part.moments.variance(),
+        weights=part.moments.weight.copy(),
+        n_rows=part.n_rows.copy(),
+    )

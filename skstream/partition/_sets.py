@@ -48,6 +48,10 @@ class Sets(NamedTuple):
         """The number of rows learned."""
         return sum(int(part.n_rows.sum()) for part in self[:3])
 
+    def faded(self, factor: float) -> "Sets":
+        """Scale down the weights of the three sets."""
+        return Sets._make([*(part.faded(factor) for part in self[:3]), *self[3:]])
+
 
 def no_sets(n_features: int, seed: int) -> Sets:
     """Return the sets of a model that has seen nothing."""
@@ -68,13 +72,23 @@ class Boundaries:
         self._live = np.flatnonzero(clusters.weight)
         self._centers = clusters.mean[self._live]
         limit = float(threshold) ** 2 * clusters.mean.shape[1]
+        self._variances = cluster_variances(clusters)[self._live]
         with np.errstate(divide="ignore", over="ignore"):
-            scales = 1.0 / (limit * cluster_variances(clusters)[self._live])
+            scales = 1.0 / (limit * self._variances)
         self._scales = np.minimum(scales, 1e300)
 
     def assign(self, points: Floats) -> Ints:
         """Return the cluster with the nearest centre."""
         return self._live[nearest(points, self._centers)[0]]
+
+    def outlier_score(self, points: Floats) -> Floats:
+        """Return the least Mahalanobis distance, over the root of the dimension."""
+        least = np.full(len(points), np.inf)
+        with np.errstate(over="ignore"):
+            for center, variance in zip(self._centers, self._variances, strict=True):
+                squares = ((points - center) ** 2 / variance).mean(axis=1)
+                least = np.minimum(least, squares)
+        return np.sqrt(least)
 
     def locate(self, points: Floats) -> tuple[Ints, Bools]:
         """Also tell whether each point is within the threshold of any cluster."""
@@ -126,12 +140,39 @@ def _max_cells(n_clusters: int) -> int:
     return max(12 * n_clusters, 128)
 
 
+def state_size(params: dict[str, Any], n_features: int) -> int:
+    """Return how many numbers learning may hold at once."""
+    k = int(params["n_clusters"])
+    n = _max_cells(k) + int(params["max_compressed"]) + int(params["max_retained"])
+    # Relocating centres and following labels compare every pair of clusters.
+    return (n + k) * (2 * n_features + 2) + 3 * k * k
+
+
+def merge_sets(first: Sets, second: Sets, params: dict[str, Any], fresh: bool) -> Sets:
+    """Return the sets of both streams, with the labels of the first.
+
+    With `fresh`, the clusters are also sought from new starts.
+    """
+    if not second.n_rows:
+        return first
+    cells = join(first.discard, second.discard)
+    # A short stream makes a cluster of any row, so single rows are judged anew.
+    single = cells.n_rows == 1
+    leftovers = join(*first[1:3], *second[1:3], cells.take(single))
+    sets = _file(first._replace(discard=cells.take(~single)), leftovers)
+    if sets.n_rows < params["n_clusters"]:
+        return sets
+    fresh = fresh or not len(sets.clusters.weight)
+    return _enforce_caps(
+        _publish(sets, params, _FRESH_STARTS * fresh), leftovers, params
+    )
+
+
 def learn_batch(sets: Sets, X: Floats, weights: Floats, params: dict[str, Any]) -> Sets:
     """Return the sets after one more batch of rows."""
     k, n_before = params["n_clusters"], sets.n_rows
     if decay := params["decay"]:
-        kept = fade_factor(decay, len(X))
-        sets = Sets._make([*(part.faded(kept) for part in sets[:3]), *sets[3:]])
+        sets = sets.faded(fade_factor(decay, len(X)))
         faded = np.maximum(weights * fading_weights(len(X), decay), LIGHTEST)
         weights = np.where(weights > 0, faded, 0.0)
     if not weights.all():
