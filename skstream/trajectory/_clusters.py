@@ -9,7 +9,7 @@ from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import VARIANCE_FLOOR, feature_scales, total
 from .._core.typing import Floats, Ints
 from ._bins import Bins
-from ._smoothers import Curve, Smoother, residual_squares
+from ._smoothers import Curve, Smoother, residual_squares, trim
 from ._visits import Visits
 
 
@@ -19,11 +19,30 @@ class Clusters(NamedTuple):
     bins: Bins
     n_subjects: Ints
     curves: tuple[Curve, ...]
+    smoothing: str = ""  # the name of the smoother, if it fitted these very bins
 
     def select(self, order: Ints) -> Self:
         """Renumber the clusters."""
         curves = tuple(self.curves[j] for j in order)
-        return type(self)(self.bins.select(order), self.n_subjects[order], curves)
+        return type(self)(
+            self.bins.select(order), self.n_subjects[order], curves, self.smoothing
+        )
+
+    def still_fitting(self, bins: Bins, smoother: Smoother) -> list[Curve | None]:
+        """Return the curves that a fit to `bins`, at the same times, would repeat."""
+        k = len(bins.counts())
+        if (
+            not self.smoothing
+            or self.smoothing != smoother.name
+            or k != len(self.curves)
+        ):
+            return [None] * k
+        return [
+            curve
+            if all(map(np.array_equal, self.bins.cluster(j), bins.cluster(j)))
+            else None
+            for j, curve in enumerate(self.curves)
+        ]
 
     def n_observations(self) -> Ints:
         """Return each cluster's number of observations."""
@@ -35,11 +54,12 @@ class Clusters(NamedTuple):
 
     def deviances(self) -> Floats:
         """Return each cluster's sum of squared residuals."""
-        squares = np.empty(len(self.curves))
-        for j, curve in enumerate(self.curves):
-            filled, moments = self.bins.cluster(j)
-            squares[j] = residual_squares(curve(self.bins.times[filled]), moments)
-        return squares
+        return np.array(
+            [
+                residual_squares(curve(self.bins.times), self.bins.cluster(j))
+                for j, curve in enumerate(self.curves)
+            ]
+        )
 
     def variances(self) -> Floats:
         """Return each cluster's residual variance."""
@@ -61,22 +81,24 @@ class Clusters(NamedTuple):
         """Return the half-widths of the curves' pointwise bands `at` some times."""
         errors = np.empty((len(self.curves), len(at)))
         for j, noise in enumerate(self.variances()):
-            filled, moments = self.bins.cluster(j)
+            times, moments = trim(self.bins.times, self.bins.cluster(j))
             errors[j] = (
-                smoother.errors(self.bins.times, filled, moments, at, noise)
-                if len(filled) > 1 and len(at)
+                smoother.errors(times, moments, at, noise)
+                if len(times) > 1 and len(at)
                 else np.sqrt(noise / moments.weight.sum())
             )
         freedom = np.maximum(self.n_observations() - self.edf(), 1.0)
         return errors * stdtrit(freedom, (1 + confidence) / 2)[:, None]
 
-    def log_likelihoods(self, visits: Visits) -> Floats:
+    def log_likelihoods(self, visits: Visits, n_jobs: int | None) -> Floats:
         """Return each subject's log-likelihood under the mixture of curves."""
-        shares = self.n_subjects / self.n_subjects.sum()
-        scores = np.full(len(visits.counts), LOWEST_LOG_DENSITY)
-        errors = visits.losses(self.curves, "mse")
-        for share, variance, mse in zip(shares, self.variances(), errors, strict=True):
+        log_shares = np.log(self.n_subjects / self.n_subjects.sum())[:, None]
+        variances = self.variances()[:, None]
+
+        def scores(mse: Floats, counts: Ints) -> Floats:
             with np.errstate(over="ignore"):
-                each = mse / variance + np.log(2 * np.pi * variance)
-                scores = np.logaddexp(scores, np.log(share) - visits.counts * each / 2)
-        return scores
+                each = mse / variances + np.log(2 * np.pi * variances)
+                joint = log_shares - counts * each / 2
+            return np.logaddexp.reduce(joint, axis=0, initial=LOWEST_LOG_DENSITY)
+
+        return visits.map_losses(scores, self.curves, "mse", n_jobs)

@@ -73,7 +73,12 @@ def read_ids(column: Table, where: str) -> tuple[NDArray[Any], Ints]:
             raise missing
         if cells.dtype.kind == "f" and np.isinf(cells).any():
             raise ValueError(f"{where} contains infinity. Give those rows an id.")
-        return np.unique(cells, return_inverse=True)
+        # A subject's rows are often together, and then only one need be sorted.
+        heads = np.flatnonzero(
+            np.concatenate([[True], cells[1:] != cells[:-1]])[: len(cells)]
+        )
+        distinct_ids, of_head = np.unique(cells[heads], return_inverse=True)
+        return distinct_ids, np.repeat(of_head, np.diff(heads, append=len(cells)))
     distinct = set(cells)
     if any(map(is_missing, distinct)):
         raise missing

@@ -1,5 +1,6 @@
 """Learning from scratch with restarts, and a batch at a time."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._core.kmeans import follow_members
 from .._core.report import progress
 from .._core.typing import Ints
 from . import _starts
+from ._blocks import in_blocks
 from ._clusters import Clusters
 from ._lloyd import Batch, Run
 from ._visits import Visits
@@ -23,36 +25,41 @@ class WarmUp(NamedTuple):
     n_fitted: int  # how many the last fresh fit had
 
 
-def no_warm_up() -> WarmUp:
-    """Return the warm-up of a model that has seen nothing."""
-    return WarmUp(Visits(np.empty(0, np.int64), np.empty(0), np.empty(0)), 0)
-
-
-def fit_afresh(
-    visits: Visits, params: dict[str, Any], seed: int, labels: Ints | None = None
-) -> Run:
+def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
     """Return the best of the starts, its clusters numbered by falling size."""
-    batch, k = Batch(visits, params), params["n_clusters"]
+    params = batch.params
 
     def run_start(attempt: int) -> Run:
         rng = np.random.default_rng([seed, attempt])
         if labels is not None:
-            return batch.iterate(_starts.from_labels(labels, k, rng))
-        run = batch.iterate(_starts.INITS[params["init"]](batch, k, rng))
-        while (table := _starts.swapped(batch, run, rng)) is not None:
-            trial = batch.iterate(table)
-            if trial.loss >= run.loss:
+            return batch.close(*batch.iterate(_starts.from_labels(batch, labels, rng)))
+        run, last = batch.iterate(_starts.INITS[params["init"]](batch, rng))
+        while (start := _starts.swapped(batch, run, last, rng)) is not None:
+            trial = batch.iterate(start)
+            if not trial[0].loss < _starts.CLEARLY * run.loss:
                 break
-            run = trial
-        return run
+            run, last = trial
+        return batch.close(run, last)
 
-    attempts = range(params["n_init"] if labels is None and k > 1 else 1)
-    runs = map_threads(run_start, attempts, params["n_jobs"])
+    several = labels is None and params["n_clusters"] > 1
+    attempts = range(params["n_init"] if several else 1)
+    # Where there are several blocks, it is they that are worked on in parallel.
+    n_jobs = params["n_jobs"] if len(batch.blocks) == 1 else 1
+    runs = map_threads(run_start, attempts, n_jobs)
     shown = progress(runs, params["verbose"], "Trajectories", "start", len(attempts))
-    best = min(shown, key=lambda run: run.loss)
-    curves = best.clusters.curves
-    sizes = np.bincount(visits.nearest(curves, params["loss"]), minlength=len(curves))
-    return best.renumbered(np.argsort(-sizes, kind="stable"))
+    best = reduce(lambda a, b: b if b.loss < _starts.CLEARLY * a.loss else a, shown)
+    return _renumbered(best, np.argsort(-best.clusters.n_subjects, kind="stable"))
+
+
+def _renumbered(run: Run, order: Ints) -> Run:
+    return run._replace(clusters=run.clusters.select(order))
+
+
+def local_batch(
+    visits: Visits, params: dict[str, Any], before: Clusters | None = None
+) -> Batch:
+    """Prepare subjects in memory for clustering."""
+    return Batch(in_blocks(visits, params["n_jobs"]), params, before)
 
 
 def add_batch(
@@ -74,15 +81,16 @@ def add_batch(
         due = n >= k and (done or n >= 1.25 * n_fitted)
         warm_up = None if done else WarmUp(kept, n if due else n_fitted)
         if due:
-            run = fit_afresh(kept, params, seed)
+            run = fit_afresh(local_batch(kept, params), seed)
             if clusters is None:
                 return run, warm_up
             n_old, n_new = len(clusters.curves), len(run.clusters.curves)
             if n_new >= n_old:  # no label may vanish
                 old = before.nearest(clusters.curves, params["loss"])
-                order = follow_members(old, run.labels[: len(old)], n_old, n_new)
-                return run.renumbered(order), warm_up
+                new = before.nearest(run.clusters.curves, params["loss"])
+                return _renumbered(run, follow_members(old, new, n_old, n_new)), warm_up
     if clusters is None:
         return None, warm_up
-    batch = Batch(visits, params, clusters)
-    return batch.iterate(batch.table(clusters.curves)), warm_up
+    batch = local_batch(visits, params, clusters)
+    start = batch.start_from(batch.tabulate(clusters.curves))
+    return batch.close(*batch.iterate(start)), warm_up

@@ -1,32 +1,50 @@
 """k-means over subjects, with a spline as each cluster's mean."""
 
-from typing import Any, NamedTuple, Self
+from functools import partial, reduce
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.moments import Moments
+from .._core.limits import check_memory
+from .._core.moments import merge
+from .._core.partitions import Partitions
 from .._core.typing import Floats, Ints
-from ._bins import Bins, make_room
-from ._clusters import Clusters
+from . import _blocks
+from ._bins import Bins, Grid, merge_grids
+from ._blocks import Assignment, Tally
+from ._clusters import Clusters  # stored models look for it in this module
 from ._pygam import PygamSmoother
-from ._smoothers import Curve, Smoother, SplineSmoother, level_curve
-from ._visits import Visits, subject_losses
+from ._smoothers import Curve, Smoother, SplineSmoother, fit_bins, fit_rows
 
 
 class Run(NamedTuple):
     """The end of the iteration from one start."""
 
     clusters: Clusters
-    labels: Ints
-    loss: float
+    loss: float  # the mean over the subjects
     n_iter: int
     n_changes: int
     stop_reason: str
 
-    def renumbered(self, order: Ints) -> Self:
-        """Put the clusters in this order."""
-        labels = np.argsort(order)[self.labels]
-        return self._replace(clusters=self.clusters.select(order), labels=labels)
+
+class Assigned(NamedTuple):
+    """An `Assignment` in every block, and their tallies."""
+
+    parts: Partitions
+    tally: Tally
+    visit_losses: list[float]  # by block
+
+
+def tallied(parts: Partitions) -> Assigned:
+    """Fetch and add up the tallies of assigned blocks."""
+    tallies = parts.map(attrgetter("tally"))
+    return Assigned(parts, reduce(_add, tallies), [t.visit_loss for t in tallies])
+
+
+def _add(first: Tally, second: Tally) -> Tally:
+    rest: list[Any] = list(zip(first, second, strict=True))[1:]
+    return Tally(merge(first.moments, second.moments), *(a + b for a, b in rest))
 
 
 def make_smoother(params: dict[str, Any]) -> Smoother:
@@ -37,85 +55,134 @@ def make_smoother(params: dict[str, Any]) -> Smoother:
     return PygamSmoother(smoother, n_splines)
 
 
-def fit_rows(smoother: Smoother, times: Floats, values: Floats) -> Curve:
-    """Fit a curve to observations as they are, unbinned."""
-    moments = Moments(np.ones(len(values)), values[:, None], np.zeros((len(values), 1)))
-    order = np.argsort(times, kind="stable")
-    distinct, filled = np.unique(times[order], return_inverse=True)
-    return _fit(smoother, distinct, filled, moments.take(order))
-
-
-def _fit(smoother: Smoother, times: Floats, filled: Ints, moments: Moments) -> Curve:
-    if filled[0] == filled[-1]:
-        return level_curve(times[filled[0]], moments)
-    return smoother.fit(times, filled, moments)
-
-
 class Batch:
-    """Subjects to be clustered, on top of what is already learned."""
+    """Blocks of `Visits` to be clustered, on top of what is already learned."""
 
     def __init__(
-        self, visits: Visits, params: dict[str, Any], before: Clusters | None = None
+        self, parts: Partitions, params: dict[str, Any], before: Clusters | None = None
     ) -> None:
-        self.visits, self.params = visits, params
-        self.smoother = make_smoother(params)
-        k = params["n_clusters"] if before is None else len(before.curves)
-        bins = Bins.empty(k, np.empty(0)) if before is None else before.bins
-        self.bins, self.slots = make_room(bins, k, visits.times)
-        self.n_before = np.zeros(k, np.int64) if before is None else before.n_subjects
-        # A cluster needs as many observations as its spline may have terms.
-        self.n_terms = min(params["n_splines"], len(self.bins.times))
-
-    def table(self, curves: tuple[Curve, ...]) -> Floats:
-        """Return (n_subjects, n_curves) losses, looking the curves up by bin."""
-        fits, loss = (curve(self.bins.times) for curve in curves), self.params["loss"]
-        return np.column_stack(
-            [subject_losses(self.visits, self.slots, fit, loss) for fit in fits]
+        self.params, self.smoother = params, make_smoother(params)
+        self.surveys: list[_blocks.Survey] = parts.map(_blocks.survey)
+        sizes = [int(survey.n_subjects.sum()) for survey in self.surveys]
+        self.n_subjects, self.firsts = sum(sizes), np.cumsum([0, *sizes[:-1]]).tolist()
+        grids = [survey.grid for survey in self.surveys]
+        self.grid = merge_grids(
+            grids if before is None else [Grid.of_bins(before.bins), *grids]
         )
+        k, n_bins = params["n_clusters"], len(self.grid.times)
+        check_memory(
+            k * max(2 * max(sizes), 3 * n_bins * len(sizes)),
+            f"The losses and time bins of n_clusters={k} clusters",
+            "Lower n_clusters.",
+        )
+        # A cluster needs as many observations as its spline may have terms.
+        self.n_terms = min(params["n_splines"], n_bins)
+        self.blocks = parts.derive(
+            partial(_blocks.bin_block, edges=self.grid.edges), self.firsts
+        )
+        if (
+            before is not None
+            and (bins := before.bins.moved_to(self.grid)) is not before.bins
+        ):
+            before = before._replace(bins=bins, smoothing="")  # the knots have moved
+        self.before = before
 
-    def iterate(self, table: Floats) -> Run:
-        """Alternate assignment and fitting, from a table of losses."""
-        labels, visited, reason = table.argmin(axis=1), set(), None
-        n_iter = 0
+    def time_range(self) -> tuple[float, float]:
+        """Return the first and last time of the bins' observations."""
+        return float(self.grid.edges[0]), float(max(s.last_time for s in self.surveys))
+
+    def tabulate(self, curves: tuple[Curve, ...]) -> Floats:
+        """Return the (n_curves, n_bins) values of the curves."""
+        return np.array([curve(self.grid.times) for curve in curves])
+
+    def start_from(self, fits: Floats) -> Assigned:
+        """Assign the subjects to tabulated curves."""
+        step = partial(_blocks.assign_first, fits=fits, loss=self.params["loss"])
+        return tallied(self.blocks.derive(step))
+
+    def iterate(self, assigned: Assigned) -> tuple[Run, Assigned]:
+        """Alternate fitting and assignment; also return the last assignment."""
+        clusters, visited, n_iter, reason = self.before, set(), 0, None
         while reason is None:
             n_iter += 1
-            if not self.n_before.any():  # a label once learned is never dissolved
-                table = self._dissolve(table)
-                labels = table.argmin(axis=1)
-            clusters = self._fit_clusters(labels, table.shape[1])
-            visited.add(hash(labels.tobytes()))
-            table = self.table(clusters.curves)
-            previous, labels = labels, table.argmin(axis=1)
-            n_changes = int(np.count_nonzero(labels != previous))
-            if n_changes / len(labels) <= self.params["tol"]:
-                reason = "tol" if n_changes else "converged"
+            if self.before is None:  # a label once learned is never dissolved
+                assigned = self._dissolve(assigned)
+            visited.add(_fingerprint(assigned.tally))
+            clusters = self._fit(assigned, clusters)
+            fits, loss = self.tabulate(clusters.curves), self.params["loss"]
+            step = partial(_blocks.reassign, fits=fits, loss=loss)
+            assigned = tallied(assigned.parts.derive(step))
+            tally = assigned.tally
+            if tally.n_changes / self.n_subjects <= self.params["tol"]:
+                reason = "tol" if tally.n_changes else "converged"
             # Choosing the smoothness anew can leave a few subjects in a cycle.
-            elif hash(labels.tobytes()) in visited:
+            elif _fingerprint(tally) in visited:
                 reason = "cycle"
             elif n_iter == self.params["max_iter"]:
                 reason = "max_iter"
-        return Run(
-            clusters, labels, float(table.min(axis=1).mean()), n_iter, n_changes, reason
-        )
+        assert clusters is not None
+        mean_loss = tally.loss / self.n_subjects
+        return Run(clusters, mean_loss, n_iter, tally.n_changes, reason), assigned
 
-    def _dissolve(self, table: Floats) -> Floats:
-        """Drop the columns of clusters too small for a spline, smallest first."""
-        while (k := table.shape[1]) > 1:
-            sizes = np.bincount(table.argmin(axis=1), self.visits.counts, minlength=k)
-            if sizes.min() >= self.n_terms:
+    def close(self, run: Run, last: Assigned) -> Run:
+        """Make a run's statistics those of the labels that `predict` gives."""
+        curves = run.clusters.curves
+        if self.grid.width:
+            loss = self.params["loss"]
+            step = partial(_blocks.reassign_exactly, curves=curves, loss=loss)
+            last = tallied(last.parts.derive(step))
+        elif not run.n_changes:
+            return run
+        bins, sizes = self._totals(last.tally)
+        if not sizes.all():  # a curve must keep some observations
+            return run
+        return run._replace(clusters=Clusters(bins, sizes, curves))
+
+    def _dissolve(self, assigned: Assigned) -> Assigned:
+        """Drop the clusters that are too small for a spline, smallest first."""
+        while (k := len(assigned.tally.sizes)) > 1:
+            counts = assigned.tally.moments.weight.reshape(k, -1).sum(axis=1)
+            if counts.min() >= self.n_terms:
                 break
-            table = np.delete(table, sizes.argmin(), axis=1)
-        return table
+            step = partial(_blocks.dissolve, cluster=int(counts.argmin()))
+            assigned = tallied(assigned.parts.derive(step))
+        return assigned
 
-    def _fit_clusters(self, labels: Ints, k: int) -> Clusters:
-        counts, times, values = self.visits
-        of_visit, n_before = np.repeat(labels, counts), self.n_before[:k]
-        # Clusters are lost only while nothing is learned, so any k will do.
-        bins = self.bins.select(np.arange(k)).plus(values, self.slots, of_visit)
-        curves = tuple(
-            fit_rows(self.smoother, times[of_visit == j], values[of_visit == j])
-            if self.smoother.needs_rows
-            else _fit(self.smoother, bins.times, *bins.cluster(j))
-            for j in range(k)
+    def _totals(self, tally: Tally) -> tuple[Bins, Ints]:
+        """Add a tally to what was learned before."""
+        if self.before is None:
+            return Bins(self.grid.times, tally.moments), tally.sizes
+        moments = merge(self.before.bins.moments, tally.moments)
+        return Bins(self.grid.times, moments), self.before.n_subjects + tally.sizes
+
+    def _fit(self, assigned: Assigned, last: Clusters | None) -> Clusters:
+        """Fit the curves, keeping those of `last` whose observations are the same."""
+        (bins, sizes), smoother = self._totals(assigned.tally), self.smoother
+        if smoother.needs_rows:  # and so the blocks are local
+            return Clusters(bins, sizes, _fit_to_rows(smoother, assigned))
+        curves = (
+            [None] * len(sizes) if last is None else last.still_fitting(bins, smoother)
         )
-        return Clusters(bins, n_before + np.bincount(labels, minlength=k), curves)
+        fitted = tuple(
+            curve or fit_bins(smoother, bins.times, bins.cluster(j))
+            for j, curve in enumerate(curves)
+        )
+        return Clusters(bins, sizes, fitted, smoother.name)
+
+
+def _fingerprint(tally: Tally) -> tuple[int, ...]:
+    return (*tally.checksums, *tally.sizes.tolist())
+
+
+def _fit_to_rows(smoother: Smoother, assigned: Assigned) -> tuple[Curve, ...]:
+    def rows(part: Assignment) -> tuple[Floats, Floats, Ints]:
+        counts, times, values = part.block.visits
+        return times, values, np.repeat(part.labels, counts)
+
+    times, values, labels = map(
+        np.concatenate, zip(*assigned.parts.map(rows), strict=True)
+    )
+    return tuple(
+        fit_rows(smoother, times[labels == j], values[labels == j])
+        for j in range(len(assigned.tally.sizes))
+    )

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from .._core.extras import require
-from .._core.moments import Moments, total
-from .._core.typing import Floats, Ints
-from ._smoothers import Curve, SplineSmoother, residual_squares
+from .._core.moments import Moments
+from .._core.typing import Floats
+from ._smoothers import Curve, SplineSmoother, mean_value, residual_squares
 
 # A fitted model is kept as its values at this many times.
 _N_KNOTS = 257
@@ -39,32 +39,36 @@ class PygamSmoother:
     def __init__(self, model: Any, n_splines: int) -> None:
         pygam = _import_pygam()
         self._model, self.n_splines = model, n_splines
+        self.name = f"pygam {n_splines}" if isinstance(model, str) else ""
         self.needs_rows = not isinstance(model, str) and not any(
             type(model) is getattr(pygam, name) for name in _FITTED_BY_MEANS
         )
 
-    def fit(self, times: Floats, filled: Ints, moments: Moments) -> Curve:
-        """Fit to the `moments` at `times[filled]`, two or more of the rising times."""
-        if fallback := self._fallback(len(filled)):
-            return fallback.fit(times, filled, moments)
-        model, level = self._fit_model(times[filled], moments)
-        knots = np.unique(np.linspace(times[filled[0]], times[filled[-1]], _N_KNOTS))
+    def fit(self, times: Floats, moments: Moments) -> Curve:
+        """Fit a curve."""
+        filled = moments.weight > 0
+        if fallback := self._fallback(filled.sum()):
+            return fallback.fit(times, moments)
+        model, level = self._fit_model(times[filled], moments.take(filled))
+        knots = np.unique(np.linspace(times[0], times[-1], _N_KNOTS))
         values = level + model.predict_mu(knots[:, None])
         # These slopes keep a monotone fit monotone between the knots.
         slopes = PchipInterpolator(knots, values)(knots, 1)
         return Curve(knots, values, slopes, float(model.statistics_["edof"]))
 
     def errors(
-        self, times: Floats, filled: Ints, moments: Moments, at: Floats, noise: float
+        self, times: Floats, moments: Moments, at: Floats, noise: float
     ) -> Floats:
         """Return that fit's standard errors `at` some times, for a `noise` variance.
 
         pygam's own would take the scatter of the bin means for that of the data.
         Constraints, which could only narrow a band, are left out.
         """
-        if fallback := self._fallback(len(filled)):
-            return fallback.errors(times, filled, moments, at, noise)
-        model, level = self._fit_model(times[filled], moments)
+        filled = moments.weight > 0
+        if fallback := self._fallback(filled.sum()):
+            return fallback.errors(times, moments, at, noise)
+        times, moments = times[filled], moments.take(filled)
+        model, level = self._fit_model(times, moments)
 
         def design(points: Floats) -> Floats:
             """Return how the curve at the points moves with each coefficient."""
@@ -72,8 +76,8 @@ class PygamSmoother:
             columns = model.terms.build_columns(points[:, None]).toarray()
             return columns / model.link.gradient(mean, model.distribution)[:, None]
 
-        seen, wanted = design(times[filled]), design(at)
-        means = level + model.predict_mu(times[filled, None])
+        seen, wanted = design(times), design(at)
+        means = level + model.predict_mu(times[:, None])
         spread = model.distribution.V(means)
         precision = (seen.T * (moments.weight / spread)) @ seen
         precision += model.terms.build_penalties().toarray()
@@ -101,8 +105,7 @@ class PygamSmoother:
 
         if not isinstance(self._model, str):
             return fitted(copy.deepcopy(self._model), 0.0), 0.0
-        pygam, overall = _import_pygam(), total(moments)
-        n, level = overall.weight[0], overall.mean[0, 0]
+        pygam, n, level = _import_pygam(), moments.weight.sum(), mean_value(moments)
 
         def gcv(model: Any) -> float:  # pygam's own would count bins, not observations
             squares = residual_squares(level + model.predict(times[:, None]), moments)

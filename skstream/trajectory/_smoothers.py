@@ -1,26 +1,30 @@
 """Fitting one cluster's curve to its binned observations."""
 
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 
-from .._core.moments import Moments, total
+from .._core.blocks import as_block
+from .._core.compile import kernel
+from .._core.moments import Moments
 from .._core.splines import (
     N_FREE,
-    Basis,
     diagonalize,
     pspline_basis,
     smoothing_grid,
     thin_plate_basis,
 )
-from .._core.typing import Floats, Ints
+from .._core.typing import Floats
+from ._hermite import evaluate, weigh_basis
 
 _GRID_SIZE = 200
 # The thin-plate kernel is decomposed on this many knots per term at most.
 _KNOTS_PER_TERM = 4
 # Knots closer than this share of the range would leave the penalty ill-conditioned.
 _CLOSEST_KNOTS = 1e-5
+# Larger bases are not kept, so that the cache stays within a few megabytes.
+_MOST_CACHED_TERMS = 64
 
 
 class Curve(NamedTuple):
@@ -32,40 +36,100 @@ class Curve(NamedTuple):
     edf: float  # effective degrees of freedom
 
     def __call__(self, times: Floats) -> Floats:
-        if len(self.knots) == 1:
-            return np.full(len(times), self.values[0])
-        inside = np.clip(times, self.knots[0], self.knots[-1])
-        slope = np.where(times < inside, self.slopes[0], self.slopes[-1])
-        spline = CubicHermiteSpline(self.knots, self.values, self.slopes)
-        return spline(inside) + slope * (times - inside)
+        out = np.empty(len(times))
+        evaluate(self.knots, self.values, self.slopes, times, out)
+        return out
 
 
-def level_curve(time: float, moments: Moments) -> Curve:
-    """Return the fit to observations at a single time."""
-    return Curve(np.array([time]), total(moments).mean[0], np.zeros(1), 1.0)
+def mean_value(moments: Moments) -> float:
+    """Return the mean over some bins; that of a constant is exact."""
+    weight, means = moments.weight, moments.mean[:, 0]
+    origin = means[weight.argmax()]
+    return float(origin + weight @ (means - origin) / weight.sum())
 
 
 def residual_squares(fitted: Floats, moments: Moments) -> float:
     """Return the sum of squared residuals over the observations in some bins."""
-    return float(
-        moments.weight @ (moments.mean[:, 0] - fitted) ** 2 + moments.scatter.sum()
-    )
+    residuals = moments.mean[:, 0] - fitted
+    return float((moments.weight * residuals) @ residuals + moments.scatter.sum())
 
 
 class Smoother(Protocol):
-    """A way to fit curves of at most `n_splines` terms."""
+    """A way to fit curves to moments at rising times, some of which may be empty.
 
-    n_splines: int
+    Those at the first and last time are not, and those two times differ.
+    """
+
+    # Smoothers with the same name fit the same curves; "" promises nothing.
+    name: str
     # Whether the fit to bin means would differ from the fit to the observations.
     needs_rows: bool
 
-    def fit(self, times: Floats, filled: Ints, moments: Moments) -> Curve:
-        """Fit to the `moments` at `times[filled]`, two or more of the rising times."""
+    def fit(self, times: Floats, moments: Moments) -> Curve:
+        """Fit a curve."""
 
     def errors(
-        self, times: Floats, filled: Ints, moments: Moments, at: Floats, noise: float
+        self, times: Floats, moments: Moments, at: Floats, noise: float
     ) -> Floats:
         """Return that fit's standard errors `at` some times, for a `noise` variance."""
+
+
+def trim(times: Floats, moments: Moments) -> tuple[Floats, Moments]:
+    """Drop the empty bins at both ends."""
+    if moments.weight[0] and moments.weight[-1]:
+        return times, moments
+    filled = np.flatnonzero(moments.weight)
+    span = slice(filled[0], filled[-1] + 1)
+    return times[span], Moments(*(part[span] for part in moments))
+
+
+def fit_bins(smoother: Smoother, times: Floats, moments: Moments) -> Curve:
+    """Fit a curve to moments at rising times. A single time gives a level one."""
+    times, moments = trim(times, moments)
+    if times[0] == times[-1]:
+        return Curve(
+            times[:1].copy(), np.array([mean_value(moments)]), np.zeros(1), 1.0
+        )
+    return smoother.fit(times, moments)
+
+
+def fit_rows(smoother: Smoother, times: Floats, values: Floats) -> Curve:
+    """Fit a curve to observations as they are, unbinned."""
+    order, n = np.argsort(times, kind="stable"), len(times)
+    moments = Moments(np.ones(n), values[order, None], np.zeros((n, 1)))
+    return fit_bins(smoother, times[order], moments)
+
+
+class _Basis(NamedTuple):
+    """Piecewise cubics on the unit interval."""
+
+    knots: Floats
+    nodes: Floats  # (2 n_knots, n_terms): values and slopes in turn
+    penalty: Floats
+
+
+def _make_basis(knots: bytes | None, n_terms: int) -> _Basis:
+    """Return a thin-plate basis on these knots, or P-splines if there are none."""
+    functions, places, penalty = (
+        pspline_basis(n_terms)
+        if knots is None
+        else thin_plate_basis(np.frombuffer(knots), n_terms)
+    )
+    nodes = np.hstack([functions(places), functions(places, 1)])
+    return _Basis(places.copy(), nodes.reshape(-1, n_terms), penalty)
+
+
+# From one iteration or batch to the next, a cluster's times seldom change.
+_cached_basis = lru_cache(64)(_make_basis)
+
+
+class _Solution(NamedTuple):
+    knots: Floats  # on the unit interval
+    nodes: Floats  # of the basis
+    combinations: Floats  # of the basis, orthonormal over the data
+    kept: Floats  # the share of each that survives smoothing
+    coefficients: Floats  # of the basis
+    level: float
 
 
 class SplineSmoother:
@@ -74,65 +138,90 @@ class SplineSmoother:
     needs_rows = False
 
     def __init__(self, kind: str, n_splines: int) -> None:
-        self.kind, self.n_splines = kind, n_splines
-        # From one iteration to the next, a cluster's range seldom changes.
-        self._bases: dict[bytes, tuple[Basis, Floats]] = {}
+        self.kind, self.n_splines, self.name = kind, n_splines, f"{kind} {n_splines}"
 
-    def _basis(self, span: Floats, n_terms: int) -> tuple[Basis, Floats]:
-        """Return a basis over the rising times `span`, and its values at them."""
-        key = span.tobytes() + str(n_terms).encode()
-        if (known := self._bases.get(key)) is not None:
-            return known
-        x = (span - span[0]) / (span[-1] - span[0])
-        if self.kind == "pspline" and n_terms >= 4:
-            basis = pspline_basis(n_terms)
-        else:
-            knots = np.unique(np.round(x / _CLOSEST_KNOTS)) * _CLOSEST_KNOTS
-            size = min(len(knots), _KNOTS_PER_TERM * self.n_splines)
-            knots = knots[np.linspace(0, len(knots) - 1, size).round().astype(int)]
-            basis = thin_plate_basis(knots, min(n_terms, size))
-        if len(self._bases) >= 64:
-            self._bases.clear()
-        self._bases[key] = known = basis, basis.functions(x)
-        return known
-
-    def fit(self, times: Floats, filled: Ints, moments: Moments) -> Curve:
-        """Fit to the `moments` at `times[filled]`, two or more of the rising times."""
-        span, basis, level, combinations, kept, free = self._solve(
-            times, filled, moments
+    def fit(self, times: Floats, moments: Moments) -> Curve:
+        """Fit a curve."""
+        solution, length = self._solve(times, moments), times[-1] - times[0]
+        nodes = solution.nodes @ solution.coefficients
+        return Curve(
+            times[0] + length * solution.knots,
+            solution.level + nodes[::2],
+            nodes[1::2] / length,
+            float(solution.kept.sum()),
         )
-        coefficients, length = combinations @ (kept * free), span[-1] - span[0]
-        knots, first = np.unique(span[0] + length * basis.knots, return_index=True)
-        values = level + basis.functions(basis.knots[first]) @ coefficients
-        slopes = basis.functions(basis.knots[first], 1) @ coefficients / length
-        return Curve(knots, values, slopes, float(kept.sum()))
 
     def errors(
-        self, times: Floats, filled: Ints, moments: Moments, at: Floats, noise: float
+        self, times: Floats, moments: Moments, at: Floats, noise: float
     ) -> Floats:
-        """Return that fit's standard errors `at` some times, for a `noise` variance."""
-        span, basis, _, combinations, kept, _ = self._solve(times, filled, moments)
-        x = (at - span[0]) / (span[-1] - span[0])
-        inside = np.clip(x, 0, 1)
-        design = basis.functions(inside) + (x - inside)[:, None] * basis.functions(
-            inside, 1
+        """Return the posterior standard errors (Wahba 1983) `at` some times."""
+        knots, nodes, combinations, kept, *_ = self._solve(times, moments)
+        x, variances = (at - times[0]) / (times[-1] - times[0]), np.zeros(len(at))
+        for share, column in zip(kept, (nodes @ combinations).T, strict=True):
+            variances += share * _unit_curve(knots, column)(x) ** 2
+        return np.sqrt(noise * variances)
+
+    def _basis(self, x: Floats, weight: Floats) -> _Basis:
+        n_terms = min(self.n_splines, int(np.count_nonzero(_firsts(x[weight > 0]))))
+        make = _cached_basis if n_terms <= _MOST_CACHED_TERMS else _make_basis
+        if self.kind == "pspline" and n_terms >= 4:
+            return make(None, n_terms)
+        steps = np.rint(x / _CLOSEST_KNOTS)
+        steps = steps[_firsts(steps)]
+        if len(steps) > (size := _KNOTS_PER_TERM * self.n_splines):
+            steps = steps[
+                np.rint(np.arange(size) * ((len(steps) - 1) / (size - 1))).astype(int)
+            ]
+        return make((steps * _CLOSEST_KNOTS).tobytes(), min(n_terms, len(steps)))
+
+    def _solve(self, times: Floats, moments: Moments) -> _Solution:
+        x, level = (times - times[0]) / (times[-1] - times[0]), mean_value(moments)
+        knots, nodes, penalty = self._basis(x, moments.weight)
+        y = moments.mean[:, 0] - level
+        weighed, right = weigh_basis(knots, nodes, x, as_block(moments.weight), y)
+        combinations, roughness = diagonalize(nodes.T @ weighed, penalty)
+        free = right @ nodes @ combinations
+        unsmoothed = _unit_curve(knots, nodes @ (combinations @ free))(x)
+        beyond = residual_squares(level + unsmoothed, moments)
+        weights = smoothing_grid(roughness, _GRID_SIZE)
+        scores = _reml(weights, roughness, free, beyond, moments.weight.sum())
+        kept = 1 / (1 + weights[scores.argmin()] * roughness)
+        return _Solution(
+            knots, nodes, combinations, kept, combinations @ (kept * free), level
         )
-        return np.sqrt(noise * (design @ combinations) ** 2 @ kept)
 
-    def _solve(self, times: Floats, filled: Ints, moments: Moments) -> tuple:
-        span = times[filled[0] : filled[-1] + 1]
-        basis, design = self._basis(span, min(self.n_splines, len(filled)))
-        design = design[filled - filled[0]]
-        overall, weighted = total(moments), design.T * moments.weight
-        n, level = overall.weight[0], overall.mean[0, 0]
-        combinations, roughness = diagonalize(weighted @ design, basis.penalty)
-        free = combinations.T @ (weighted @ (moments.mean[:, 0] - level))
-        beyond = residual_squares(level + design @ (combinations @ free), moments)
 
-        # Minus twice the restricted log-likelihood, with the noise profiled out.
-        penalties = np.outer(smoothing_grid(roughness, _GRID_SIZE), roughness)
-        misfit = beyond + (penalties / (1 + penalties)) @ free**2
-        criterion = (n - N_FREE) * np.log(np.maximum(misfit, 1e-300))
-        criterion += np.log1p(1 / penalties[:, N_FREE:]).sum(axis=1)
-        kept = 1 / (1 + penalties[criterion.argmin()])
-        return span, basis, level, combinations, kept, free
+def _unit_curve(knots: Floats, nodes: Floats) -> Curve:
+    return Curve(knots, nodes[::2].copy(), nodes[1::2].copy(), 0.0)
+
+
+def _firsts(rising: Floats) -> Floats:
+    """Mark the first of each run of equal numbers."""
+    return np.concatenate([[True], rising[1:] != rising[:-1]])
+
+
+@kernel
+def _reml(
+    weights: Floats, roughness: Floats, free: Floats, beyond: float, n: float
+) -> Floats:
+    """Return -2 restricted log-likelihood, noise profiled out, by smoothing weight.
+
+    `free` are the unsmoothed coefficients, and `beyond` the squares that they leave.
+    """
+    size = len(weights)
+    scores, misfit, product = np.zeros(size), np.zeros(size), np.zeros(size)
+    for g in range(size):
+        misfit[g], product[g] = beyond, 1.0
+    for term in range(N_FREE, len(free)):
+        rough, square = roughness[term], free[term] ** 2
+        for g in range(size):
+            lost = weights[g] * rough / (1 + weights[g] * rough)
+            misfit[g] += lost * square
+            product[g] *= lost
+        # Logarithms are slow, so they are taken only ahead of underflow. Weights fall.
+        if product[-1] < 1e-200 or term == len(free) - 1:
+            for g in range(size):
+                scores[g], product[g] = scores[g] - np.log(product[g]), 1.0
+    for g in range(size):
+        scores[g] += (n - N_FREE) * np.log(max(misfit[g], 1e-300))
+    return scores

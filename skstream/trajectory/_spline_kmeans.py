@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.base import DistancesMixin, StreamEstimator, mean_score
+from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import serial_blas
+from .._core.limits import check_memory
 from .._core.parameters import (
     check_integer,
     check_number,
@@ -16,13 +17,16 @@ from .._core.parameters import (
     draw_seed,
     is_index_list,
 )
+from .._core.partitions import Partitions
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_enough
 from ._clusters import Clusters
 from ._columns import read_times, restore_times
-from ._learning import WarmUp, add_batch, fit_afresh, no_warm_up
-from ._lloyd import Run, make_smoother
+from ._learning import WarmUp, add_batch, fit_afresh, local_batch
+from ._lloyd import Batch, Run, make_smoother
+from ._losses import LOSSES
+from ._partitions import gather
 from ._pygam import is_pygam_model
 from ._starts import INITS
 from ._tables import (
@@ -34,7 +38,7 @@ from ._tables import (
     list_observations,
     read_table,
 )
-from ._visits import LOSSES
+from ._visits import Visits
 
 
 class _State(NamedTuple):
@@ -50,7 +54,7 @@ def _widened(time_range: tuple[float, ...], times: Floats) -> tuple[float, ...]:
     return (min(ends), max(ends)) if ends else time_range
 
 
-class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, StreamEstimator):
+class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, PartitionedEstimator):
     """k-means for trajectories, with a smoothing spline as each cluster's mean.
 
     Subjects may be observed at any times. A **long** table has a row per
@@ -89,7 +93,8 @@ default="thin_plate"
         absolute or largest absolute error.
     random_state : int, RandomState or None, default=None
     n_jobs : int, default=None
-        Threads for the starts. Results do not depend on it.
+        Threads for the starts or, in a large table, for blocks of subjects.
+        Results do not depend on it.
     verbose : bool, default=False
         Show a progress bar while learning.
 
@@ -239,6 +244,7 @@ default="thin_plate"
     def transform(self, X: Table) -> Floats:
         """Return the loss of each row's subject, shape (n_samples, n_clusters_)."""
         subjects = self._read_subjects(X)
+        self._check_table(len(subjects.of_row), "rows")
         return self._losses(subjects)[subjects.of_row]
 
     def score(self, X: Table, y: Table = None) -> float:
@@ -248,7 +254,7 @@ default="thin_plate"
         comparable across `n_clusters`; higher is better.
         """
         visits = self._read_subjects(X).visits
-        scores = self._clusters().log_likelihoods(visits)
+        scores = self._clusters().log_likelihoods(visits, self._params["n_jobs"])
         return mean_score(scores, "subject with an observation")
 
     @overload
@@ -283,6 +289,7 @@ default="thin_plate"
         check_time_kind(kind, layout, "times")
         if np.isnan(at).any():
             raise ValueError("times contains NaN. Drop the missing times.")
+        self._check_table(len(at), "times")
         fitted = np.array([curve(at) for curve in clusters.curves])
         if confidence is None:
             return fitted
@@ -308,6 +315,7 @@ default="thin_plate"
             Numbers, `datetime64` in UTC or `timedelta64`.
         """
         check_integer("n_times", n_times, 2)
+        check_memory(n_times, f"n_times={n_times} times", "Lower n_times.")
         state = self._ready()
         first, last = state.time_range
         return restore_times(np.linspace(first, last, n_times), state.layout.time_kind)
@@ -417,28 +425,42 @@ default="thin_plate"
 
     def _read_subjects(self, X: Table) -> Subjects:
         layout = self._ready().layout
-        return read_table(self, X, self._params, layout)[0]
+        subjects, _, notes = read_table(self, X, self._params, layout)
+        notes.warn()
+        return subjects
+
+    def _check_table(self, n: int, what: str) -> None:
+        k = self.n_clusters_
+        check_memory(
+            n * k,
+            f"A table of {n} {what} by {k} clusters",
+            f"Ask for fewer {what} at a time.",
+        )
 
     def _clusters(self) -> Clusters:
         return self._ready().clusters
 
     def _losses(self, subjects: Subjects) -> Floats:
-        columns = subjects.visits.losses(self._clusters().curves, self._params["loss"])
-        return subjects.expand(np.column_stack(list(columns)), np.nan)
+        loss, n_jobs = self._params["loss"], self._params["n_jobs"]
+        losses = subjects.visits.losses(self._clusters().curves, loss, n_jobs)
+        return subjects.expand(np.ascontiguousarray(losses), np.nan)
 
     def _label(self, subjects: Subjects) -> Ints:
-        labels = subjects.visits.nearest(self._clusters().curves, self._params["loss"])
-        return subjects.expand(labels, -1)
+        loss, n_jobs = self._params["loss"], self._params["n_jobs"]
+        return subjects.expand(
+            subjects.visits.nearest(self._clusters().curves, loss, n_jobs), -1
+        )
 
     def _learn(self, X: Table, whole: bool) -> None:
         if not whole:
             self._refuse_row_smoother("partial_fit", "Use fit")
         known = self._state.layout if self._has_state() else None
-        subjects, layout = read_table(self, X, self._params, known)
+        subjects, layout, notes = read_table(self, X, self._params, known)
+        notes.warn()
         visits = subjects.visits
         if not self._has_state():
             seed = draw_seed(self.random_state)
-            self._state = _State(layout, None, no_warm_up(), seed)
+            self._state = _State(layout, None, WarmUp(Visits.empty(), 0), seed)
         _, clusters, before, seed, time_range = self._state
 
         run, warm_up, k = None, before, self.n_clusters
@@ -446,8 +468,13 @@ default="thin_plate"
         if whole or (clusters is None and not isinstance(self.init, str)):
             n_rows = len(subjects.of_row)
             check_enough("n_clusters", k, len(visits.counts), "subjects", n_rows)
-            labels = self._start_labels(subjects)
-            run, warm_up = fit_afresh(visits, self._params, seed, labels), None
+            labels = self._start_labels(
+                len(subjects.ids), np.flatnonzero(~subjects.observed)
+            )
+            run, warm_up = (
+                fit_afresh(local_batch(visits, self._params), seed, labels),
+                None,
+            )
         elif len(visits.counts):
             run, warm_up = add_batch(clusters, before, visits, self._params, seed)
         if run is not None:
@@ -466,15 +493,31 @@ default="thin_plate"
             self.subject_labels_ = np.where(subjects.observed, nearest, -1)
         self.labels_ = self.subject_labels_[subjects.of_row]
 
-    def _start_labels(self, subjects: Subjects) -> Ints | None:
+    def _learn_partitions(self, parts: Partitions) -> None:
+        self._refuse_row_smoother("A fit on partitions", "Use fit")
+        table = gather(self, parts)
+        table.notes.warn()
+        n, unobserved = table.census()
+        n_rows, k = table.notes.n_rows, self.n_clusters
+        check_enough("n_clusters", k, n - len(unobserved), "subjects", n_rows)
+        labels, seed = self._start_labels(n, unobserved), draw_seed(self.random_state)
+        with serial_blas():
+            batch = Batch(table.visits(), self._params)
+            run = fit_afresh(batch, seed, labels)
+        self._report(run, settled=True)
+        self._state = _State(table.layout, run.clusters, None, seed, batch.time_range())
+        self.subject_ids_, self.subject_labels_ = np.empty((2, 0), np.int64)
+        self.loss_ = np.empty((0, self.n_clusters_))
+
+    def _start_labels(self, n_subjects: int, unobserved: Ints) -> Ints | None:
         if isinstance(self.init, str):
             return None
-        if len(self.init) != len(subjects.ids):
+        if len(self.init) != n_subjects:
             raise ValueError(
-                f"init has {len(self.init)} labels, but X has {len(subjects.ids)} "
+                f"init has {len(self.init)} labels, but X has {n_subjects} "
                 "subjects. Give one label per subject."
             )
-        return np.asarray(self.init, dtype=np.int64)[subjects.observed]
+        return np.delete(np.asarray(self.init, dtype=np.int64), unobserved)
 
     def _report(self, run: Run, settled: bool) -> None:
         """Record how a run ended; `settled` says that the clusters are now final."""

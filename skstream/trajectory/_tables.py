@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from .._core.compile import kernel
 from .._core.parameters import is_integer
 from .._core.report import warn
 from .._core.typing import Bools, Floats, Ints, Rows, Table
@@ -36,9 +37,33 @@ class Subjects(NamedTuple):
 
     def expand(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
         """Extend values for the observed subjects to all of them."""
+        if len(values) == len(self.ids):
+            return values
         out = np.full((len(self.ids), *values.shape[1:]), fill, values.dtype)
         out[self.observed] = values
         return out
+
+
+class Notes(NamedTuple):
+    """What was odd about a table."""
+
+    n_rows: int
+    n_incomplete: int = 0  # rows of a long table with no time or no value
+    looks_long: bool = False  # though it was read as wide
+
+    def warn(self) -> None:
+        """Tell the user, in the user's own process."""
+        if self.n_incomplete:
+            warn(
+                f"{self.n_incomplete} of {self.n_rows} rows have no time or no value, "
+                "and are left out."
+            )
+        if self.looks_long:
+            warn(
+                f"X is read as wide, as {self.n_rows} subjects, but a column looks "
+                f"like repeated ids. {_IF_LONG} If X is wide, times= ends this "
+                "warning."
+            )
 
 
 class Observations(NamedTuple):
@@ -107,7 +132,7 @@ def check_time_kind(kind: str, layout: Layout, where: str) -> None:
 
 def read_table(
     estimator: BaseEstimator, X: Table, params: dict[str, Any], layout: Layout | None
-) -> tuple[Subjects, Layout]:
+) -> tuple[Subjects, Layout, Notes]:
     """Read X in the model's layout, or find the layout if X is the first table."""
     first, columns = layout is None, params["columns"]
     if layout is not None:
@@ -122,7 +147,10 @@ def read_table(
         except NotNumbersError as error:
             raise NotNumbersError(f"{error} X is read as wide. {_IF_LONG}") from None
         layout = layout or _wide_layout(rows, params["times"])
-        return _read_wide(rows, getattr(X, "index", None), layout), layout
+        notes = Notes(
+            len(rows), 0, first and params["times"] is None and _looks_long(rows)
+        )
+        return _read_wide(rows, getattr(X, "index", None), layout), layout, notes
 
     if params["times"] is not None:
         raise ValueError(
@@ -142,7 +170,8 @@ def read_table(
     if not np.isnan(times).all():
         check_time_kind(kind, layout, where[1])
     values = read_numbers(as_column(value_cells), where[2])
-    return _read_long(*read_ids(id_cells, where[0]), times, values), layout
+    subjects = group_rows(*read_ids(id_cells, where[0]), times, values)
+    return subjects, layout, Notes(len(X), len(X) - len(subjects.visits.times))
 
 
 def _as_table(X: Table) -> Table:
@@ -187,23 +216,33 @@ def _find_columns(X: Table, columns: Any) -> tuple[int, ...] | None:
     return tuple(positions)
 
 
-def _read_long(
+def group_rows(
     ids: NDArray[Any], of_row: Ints, times: Floats, values: Floats
 ) -> Subjects:
-    rows = np.flatnonzero(~(np.isnan(times) | np.isnan(values)))
-    if n_missing := len(times) - len(rows):
-        warn(
-            f"{n_missing} of {len(times)} rows have no time or no value, and are left "
-            "out."
-        )
-    rows = rows[np.argsort(of_row[rows], kind="stable")]
-    counts = np.bincount(of_row[rows], minlength=len(ids))
-    visits = Visits(counts[counts > 0], times[rows], values[rows])
-    return Subjects(ids, of_row, counts > 0, visits)
+    """Group the complete rows by subject, keeping their order within each."""
+    owners, incomplete = of_row, np.isnan(times) | np.isnan(values)
+    if incomplete.any():
+        rows = np.flatnonzero(~incomplete)
+        owners, times, values = owners[rows], times[rows], values[rows]
+    counts = np.bincount(owners, minlength=len(ids))
+    if (owners[1:] < owners[:-1]).any():
+        order = _counting_order(owners, np.cumsum(counts) - counts)
+        times, values = times[order], values[order]
+    return Subjects(ids, of_row, counts > 0, Visits(counts[counts > 0], times, values))
+
+
+@kernel
+def _counting_order(owners: Ints, places: Ints) -> Ints:
+    """Sort stably in linear time, using up `places`, where each owner's rows start."""
+    order = np.empty(len(owners), np.int64)
+    for row, owner in enumerate(owners):
+        order[places[owner]] = row
+        places[owner] += 1
+    return order
 
 
 def _wide_layout(rows: Rows, given: Table) -> Layout:
-    n, width = rows.shape
+    width = rows.shape[1]
     if given is not None:
         times, kind = read_times(given, "times")
         if len(times) != width or np.isnan(times).any():
@@ -212,12 +251,11 @@ def _wide_layout(rows: Rows, given: Table) -> Layout:
                 f"{given!r}."
             )
         return Layout(None, times, kind)
-    if 3 <= width <= 6 and any(map(_looks_like_ids, rows.T)):
-        warn(
-            f"X is read as wide, {n} subjects at {width} times, but a column looks "
-            f"like repeated ids. {_IF_LONG} If X is wide, times= ends this warning."
-        )
     return Layout(None, np.arange(width, dtype=np.float64), "numbers")
+
+
+def _looks_long(rows: Rows) -> bool:
+    return 3 <= rows.shape[1] <= 6 and any(map(_looks_like_ids, rows.T))
 
 
 def _looks_like_ids(column: Rows) -> bool:

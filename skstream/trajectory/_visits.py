@@ -1,15 +1,19 @@
-"""Observations grouped by subject, and their distance from a curve."""
+"""Observations grouped by subject."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._core.compile import kernel
+from .._core.blocks import map_threads
 from .._core.typing import Floats, Ints
+from ._bins import locate
+from ._losses import least_losses, loss_table
 from ._smoothers import Curve
 
-LOSSES = ("mse", "mae", "medae", "max")
+_BLOCK_CELLS = 2**20  # observations times curves, in a query
 
 
 class Visits(NamedTuple):
@@ -19,87 +23,63 @@ class Visits(NamedTuple):
     times: Floats
     values: Floats
 
+    @classmethod
+    def empty(cls) -> Self:
+        """Return no subjects."""
+        return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
+
     def plus(self, other: Self) -> Self:
         """Append another batch's subjects."""
         joined: list[Any] = list(map(np.concatenate, zip(self, other, strict=True)))
         return type(self)(*joined)
 
-    def losses(self, curves: Sequence[Curve], loss: str) -> Iterator[Floats]:
-        """Yield the subjects' losses from each curve, at the exact times."""
-        times, slots = np.unique(self.times, return_inverse=True)
-        return (subject_losses(self, slots, curve(times), loss) for curve in curves)
-
-    def nearest(self, curves: Sequence[Curve], loss: str) -> Ints:
-        """Return each subject's curve of least loss."""
-        labels = np.zeros(len(self.counts), np.int64)
-        least = np.full(len(labels), np.inf)
-        for j, losses in enumerate(self.losses(curves, loss)):
-            labels[losses < least] = j
-            least = np.minimum(least, losses)
-        return labels
-
-
-def subject_losses(visits: Visits, slots: Ints, curve: Floats, loss: str) -> Floats:
-    """Return each subject's loss, where `curve[slots]` is the fit at each visit."""
-    out = np.empty(len(visits.counts))
-    if loss == "medae":
-        _median_errors(visits.counts, visits.values, slots, curve, out)
-    else:
-        _errors(
-            visits.counts,
-            visits.values,
-            slots,
-            curve,
-            loss == "mse",
-            loss == "max",
-            out,
-        )
-    return out
-
-
-@kernel
-def _errors(
-    counts: Ints,
-    values: Floats,
-    slots: Ints,
-    curve: Floats,
-    squared: bool,
-    largest: bool,
-    out: Floats,
-) -> None:
-    start = 0
-    for s in range(len(counts)):
-        total = 0.0
-        for i in range(start, start + counts[s]):
-            error = abs(values[i] - curve[slots[i]])
-            total = (
-                max(total, error)
-                if largest
-                else total + (error * error if squared else error)
+    def split(self, n_rows: int) -> list[Self]:
+        """Cut into even blocks of whole subjects, with up to about `n_rows` each."""
+        if (n := len(self.times)) <= n_rows:
+            return [self]
+        starts = np.concatenate([[0], np.cumsum(self.counts)])
+        cuts = np.searchsorted(starts, np.linspace(0, n, -(-n // n_rows) + 1))
+        return [
+            type(self)(
+                self.counts[a:b],
+                self.times[starts[a] : starts[b]],
+                self.values[starts[a] : starts[b]],
             )
-        out[s] = total if largest else total / counts[s]
-        start += counts[s]
+            for a, b in pairwise(np.unique(cuts))
+        ]
 
+    def map_losses(
+        self,
+        function: Callable[[Floats, Ints], NDArray[Any]],
+        curves: Sequence[Curve],
+        loss: str,
+        n_jobs: int | None = None,
+    ) -> NDArray[Any]:
+        """Stack `function(losses, counts)` over blocks of subjects.
 
-@kernel
-def _median_errors(
-    counts: Ints, values: Floats, slots: Ints, curve: Floats, out: Floats
-) -> None:
-    # A Shell sort suits a subject's few visits, and compiles in a fraction of the
-    # time that `np.median` takes.
-    errors, start = np.empty(len(values)), 0
-    for s in range(len(counts)):
-        n = counts[s]
-        for i in range(n):
-            errors[i] = abs(values[start + i] - curve[slots[start + i]])
-        gap = n
-        while gap > 1:
-            gap = gap // 3 + 1 if gap > 2 else 1
-            for i in range(gap, n):
-                error, j = errors[i], i
-                while j >= gap and errors[j - gap] > error:
-                    errors[j] = errors[j - gap]
-                    j -= gap
-                errors[j] = error
-        out[s] = (errors[(n - 1) // 2] + errors[n // 2]) / 2
-        start += n
+        The losses are taken at the exact times, and are (n_curves, n_subjects).
+        """
+
+        def answer(block: Visits) -> NDArray[Any]:
+            counts, times, values = block
+            distinct = np.unique(times)
+            fits = np.array([curve(distinct) for curve in curves])
+            slots = locate(distinct, times)
+            return function(loss_table(counts, values, slots, fits, loss), counts)
+
+        blocks = self.split(max(_BLOCK_CELLS // len(curves), 1))
+        return np.concatenate(list(map_threads(answer, blocks, n_jobs)))
+
+    def losses(
+        self, curves: Sequence[Curve], loss: str, n_jobs: int | None = None
+    ) -> Floats:
+        """Return the (n_subjects, n_curves) losses."""
+        return self.map_losses(lambda table, _: table.T, curves, loss, n_jobs)
+
+    def nearest(
+        self, curves: Sequence[Curve], loss: str, n_jobs: int | None = None
+    ) -> Ints:
+        """Return each subject's curve of least loss."""
+        return self.map_losses(
+            lambda table, _: least_losses(table)[0], curves, loss, n_jobs
+        )
