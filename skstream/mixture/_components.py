@@ -1,11 +1,12 @@
 """The parameters of a mixture: the M-step, and what follows from them alone."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.moments import LIGHTEST, Moments, feature_scales, total
-from .._core.typing import Floats
+from .._core.moments import LIGHTEST, Moments, feature_scales
+from .._core.typing import Floats, Ints
 
 COVARIANCE_TYPES = ("full", "tied", "diag", "spherical")
 
@@ -46,13 +47,19 @@ def precision_factors(covariances: Floats) -> Floats:
     return np.ascontiguousarray(upper * inverse[..., None])
 
 
-def solve(moments: Moments, covariance_type: str, reg_covar: float) -> Components:
+def variance_floor(features: Moments, reg_covar: float) -> Floats:
+    """Return what is added to each feature's variance, given its observed values."""
+    return reg_covar * feature_scales(features.variance()[:, 0])
+
+
+def solve(
+    moments: Moments, features: Moments, covariance_type: str, reg_covar: float
+) -> Components:
     """Return the mixture that best fits each component's moments (the M-step)."""
-    overall = total(moments.diagonal())
-    floor = reg_covar * feature_scales(overall.variance()[0])
+    weight, floor = moments.weight.sum(), variance_floor(features, reg_covar)
     covariances = moments.variance()
     if covariance_type == "tied":
-        covariances[:] = moments.scatter.sum(axis=0) / overall.weight[0]
+        covariances[:] = moments.scatter.sum(axis=0) / weight
     if has_cross_terms(covariance_type):
         # A light component can be so much wider than the data that its rounding
         # errors exceed the floor.
@@ -62,16 +69,9 @@ def solve(moments: Moments, covariance_type: str, reg_covar: float) -> Component
         covariances += floor
     if covariance_type == "spherical":
         covariances[:] = covariances.mean(axis=1, keepdims=True)
-    weights = np.maximum(moments.weight / overall.weight[0], LIGHTEST)
-    means = np.where(moments.weight[:, None] > 0, moments.mean, overall.mean)
+    weights = np.maximum(moments.weight / weight, LIGHTEST)
+    means = np.where(moments.weight[:, None] > 0, moments.mean, features.mean.T)
     return Components(weights, means, covariances, precision_factors(covariances))
-
-
-def swamped_features(moments: Moments, reg_covar: float) -> list[int]:
-    """List the features that vary within components, but by less than the floor."""
-    moments = moments.diagonal()
-    within, floor = moments.scatter.sum(axis=0), reg_covar * total(moments).scatter[0]
-    return np.flatnonzero((within < floor) & (within > 1e-16 * floor)).tolist()
 
 
 def compact(per_component: Floats, covariance_type: str) -> Floats:
@@ -102,6 +102,28 @@ def count_parameters(covariance_type: str, k: int, d: int) -> int:
     matrix = d * (d + 1) // 2
     spread = {"full": k * matrix, "tied": matrix, "diag": k * d, "spherical": k}
     return k - 1 + k * d + spread[covariance_type]
+
+
+def description_length(
+    log_likelihood: float, n_rows: float, covariance_type: str, k: int, d: int
+) -> float:
+    """Return -log-likelihood + (free parameters / 2) ln n."""
+    penalty = count_parameters(covariance_type, k, d) / 2 * math.log(n_rows)
+    return float(penalty - log_likelihood)
+
+
+def draw(
+    components: Components, n_rows: int, rng: np.random.RandomState
+) -> tuple[Floats, Ints]:
+    """Return random rows and their components, in rising order."""
+    weights, means, _, factors = components
+    y = np.sort(rng.choice(len(weights), n_rows, p=weights))
+    X = rng.standard_normal((n_rows, means.shape[1]))
+    for j, factor in enumerate(factors):
+        noise = X[y == j]
+        gaps = noise @ np.linalg.inv(factor) if factor.ndim == 2 else noise / factor
+        X[y == j] = means[j] + gaps
+    return X, y
 
 
 def fisher(components: Components) -> float:

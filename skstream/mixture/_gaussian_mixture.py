@@ -1,20 +1,19 @@
 """The Gaussian mixture estimator."""
 
-import math
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp, softmax
 from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from .._core.base import DistancesMixin, StreamEstimator, mean_score
+from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import map_rows
-from .._core.kmeans import follow_members
-from .._core.moments import fading_weights
+from .._core.limits import check_memory
+from .._core.moments import Moments, fading_weights, total
 from .._core.parameters import (
     check_integer,
     check_number,
@@ -22,6 +21,7 @@ from .._core.parameters import (
     draw_seed,
     is_index_list,
 )
+from .._core.partitions import Partitions
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
@@ -30,12 +30,23 @@ from ._components import (
     Components,
     compact,
     count_parameters,
+    description_length,
+    draw,
     fisher,
-    swamped_features,
+    has_cross_terms,
 )
-from ._em import Fit, batch_em, online_em
-from ._expectation import log_joint, squared_mahalanobis
+from ._data import Data, as_part, local_data, survey
+from ._diagnosis import warn_of_collapse, warn_of_floor
+from ._em import QUALITIES, STOPS, Fit, batch_em
+from ._expectation import distances, impute, most_probable, posterior
+from ._missing import blank_rows, has_gaps
+from ._online import online_em
+from ._reseeding import Watch, reorder, sample_size, start_watch
 from ._seeding import INITS, read_given
+
+# EM holds about this many arrays the size of the covariances at once.
+_COPIES = 8
+_Query = Callable[[Floats, Components], NDArray[Any]]
 
 
 class _WarmUp(NamedTuple):
@@ -50,13 +61,15 @@ class _State(NamedTuple):
     fit: Fit | None
     warm_up: _WarmUp | None
     seed: int
+    watch: Watch | None = None
+    collapsed: tuple[int, ...] = ()  # the components that a warning has named
 
 
-class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
+class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     """A Gaussian mixture by batch or online EM, with MDL and Fisher quality.
 
     Attributes and methods have the names and shapes of scikit-learn's
-    `GaussianMixture`.
+    `GaussianMixture`. NaN is a missing value, in learning and in every query.
 
     Parameters
     ----------
@@ -72,18 +85,25 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         on rescaled features, to reach optima that plain k-means leads away from.
     max_iter : int, default=100
     tol : float, default=1e-3
-        EM stops when the mean log-likelihood changes by less. 0 runs `max_iter`
-        iterations.
+        The change that counts as none. 0 runs `max_iter` iterations.
+    stop : {"likelihood", "priors"}, default="likelihood"
+        EM stops when the mean log-likelihood does not change, or, as in the Perl
+        module, when no weight has changed three times running.
     reg_covar : float, default=1e-8
         This share of each feature's overall variance is added to its variance in
         every component. Unlike scikit-learn's, it does not depend on units.
     decay : float, default=0.0
         In `partial_fit`, each row fades all before it by ``2 ** -decay``.
+    reseed : bool, default=True
+        In `partial_fit`, move a dead or redundant component, and its label, to where
+        the rows are badly explained. This keeps a bounded sample of the stream.
     weights_init : array-like of shape (n_components,), default=None
     means_init : array-like of shape (n_components, n_features), default=None
     precisions_init : array-like, default=None
         These three replace their part of the start. Precisions have the shape of
         `precisions_`.
+    warm_start : bool, default=False
+        Let `fit` start from the current mixture, if there is one, and run once.
     random_state : int, RandomState or None, default=None
     n_jobs : int, default=None
         Threads for batch EM and for queries. Results do not depend on it.
@@ -106,11 +126,13 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         under the mixture that it met on arrival.
     fisher_ : float
         trace(Sw^-1 Sb): large if components are well apart.
+    history_ : dict of ndarray of shape (n_iter_,)
+        "log_likelihood" (the mean per row), "mdl" and "fisher" after each iteration.
     converged_ : bool
     n_iter_ : int
     lower_bound_ : float
     lower_bounds_ : ndarray of shape (n_iter_,)
-        These four describe the batch EM that the model began with. The bounds are
+        These five describe the batch EM that the model began with. The bounds are
         mean log-likelihoods before each M-step.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -119,7 +141,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     Notes
     -----
     Memory is O(n_components * n_features ** 2) for full and tied covariances, and
-    O(n_components * n_features) for the others.
+    O(n_components * n_features) for the others. With `reseed`, a stream also keeps
+    a sample of ``max(1000, 10 * n_components * n_features)`` rows.
 
     The Perl module normalises the Gaussian by (2 pi) ** d, and takes only the last
     component for the overall mean in Fisher's criterion. Both are corrected here.
@@ -137,10 +160,15 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     [[1.0], [21.0]]
     >>> round(mixture.fisher_)
     150
+    >>> mixture.impute([[float("nan")]]).round(1).tolist()
+    [[11.0]]
     """
 
     _fixed_params = ("n_components", "covariance_type", "init")
+    _allow_nan = True
     _state: _State
+    # During a warm start, the model as it was.
+    _previous: "EMGaussianMixture | None" = None
 
     def __init__(
         self,
@@ -151,11 +179,14 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         n_init: int = 1,
         max_iter: int = 100,
         tol: float = 1e-3,
+        stop: str = "likelihood",
         reg_covar: float = 1e-8,
         decay: float = 0.0,
+        reseed: bool = True,
         weights_init: Table = None,
         means_init: Table = None,
         precisions_init: Table = None,
+        warm_start: bool = False,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -166,17 +197,20 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
+        self.stop = stop
         self.reg_covar = reg_covar
         self.decay = decay
+        self.reseed = reseed
         self.weights_init = weights_init
         self.means_init = means_init
         self.precisions_init = precisions_init
+        self.warm_start = warm_start
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
 
     def fit(self, X: Table, y: Table = None, sample_weight: Table = None) -> Self:
-        """Start afresh and run batch EM.
+        """Run batch EM, afresh unless `warm_start` is set.
 
         Parameters
         ----------
@@ -220,19 +254,58 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
 
     def predict(self, X: Table) -> Ints:
         """Return the most probable component of each row, shape (n_samples,)."""
-        return self._label(self._read_query(X), self._components())
+        return self._ask(X, most_probable)
 
     def predict_proba(self, X: Table) -> Floats:
         """Return posterior probabilities, shape (n_samples, n_components)."""
-        return self._ask(X, lambda block, c: softmax(log_joint(block, c), axis=1))
+        return self._ask(X, lambda block, c: posterior(block, c)[0].T)
+
+    def soft_clusters(self, X: Table, threshold: float = 0.2) -> list[Ints]:
+        """List, for each component, the rows whose posterior exceeds a threshold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        threshold : float, default=0.2
+            A probability. Below 0.5, a row may be in several clusters.
+
+        Returns
+        -------
+        list of n_components ndarrays
+            Row positions, in rising order.
+        """
+        check_number("threshold", threshold)
+        if threshold > 1:
+            raise ValueError(f"threshold must be from 0 to 1; got {threshold!r}.")
+        bits = self._ask(
+            X, lambda block, c: np.packbits(threshold < posterior(block, c)[0].T, 1)
+        )
+        return [
+            np.flatnonzero(bits[:, j // 8] & (128 >> j % 8))
+            for j in range(len(self.weights_))
+        ]
+
+    def impute(self, X: Table) -> Floats:
+        """Replace each NaN by its expected value, given the rest of its row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            A copy, in which observed values are unchanged.
+        """
+        return self._ask(X, impute)
 
     def transform(self, X: Table) -> Floats:
         """Return Mahalanobis distances, shape (n_samples, n_components)."""
-        return self._ask(X, lambda block, c: np.sqrt(squared_mahalanobis(block, c)))
+        return self._ask(X, lambda block, c: np.sqrt(distances(block, c).T))
 
     def score_samples(self, X: Table) -> Floats:
         """Return the log density of each row, shape (n_samples,)."""
-        return self._ask(X, lambda block, c: logsumexp(log_joint(block, c), axis=1))
+        return self._ask(X, lambda block, c: posterior(block, c)[1])
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean log-likelihood of the rows of X; higher is better."""
@@ -243,7 +316,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
 
         It is -log-likelihood + (free parameters / 2) ln n, half of `bic`.
         """
-        scores = self.score_samples(X)
+        X = self._read_query(X)
+        scores = self._map(X, lambda block, c: posterior(block, c)[1])
+        scores = scores[~blank_rows(X)]
         return self._mdl(mean_score(scores, "row") * len(scores), len(scores))
 
     def bic(self, X: Table) -> float:
@@ -252,7 +327,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
 
     def aic(self, X: Table) -> float:
         """Return Akaike's information criterion on X; lower is better."""
-        return 2 * (self._count_parameters() - float(self.score_samples(X).sum()))
+        log_likelihood, kind = self.score_samples(X).sum(), self._kind()
+        return 2 * (count_parameters(kind, *self.means_.shape) - float(log_likelihood))
 
     def sample(self, n_samples: int = 1) -> tuple[Floats, Ints]:
         """Draw rows from the mixture, seeded by `random_state`.
@@ -267,16 +343,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         y : ndarray of shape (n_samples,)
             The component of each row, in rising order.
         """
-        weights, means, _, factors = self._components()
+        components = self._components()
         check_integer("n_samples", n_samples, 1)
-        rng = check_random_state(self.random_state)
-        y = np.sort(rng.choice(len(weights), n_samples, p=weights))
-        X = rng.standard_normal((n_samples, means.shape[1]))
-        for j, factor in enumerate(factors):
-            noise = X[y == j]
-            gaps = noise @ np.linalg.inv(factor) if factor.ndim == 2 else noise / factor
-            X[y == j] = means[j] + gaps
-        return X, y
+        return draw(components, n_samples, check_random_state(self.random_state))
 
     @property
     def weights_(self) -> Floats:
@@ -309,6 +378,11 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         return fisher(self._components())
 
     @property
+    def history_(self) -> dict[str, Floats]:
+        columns = self._ready().fit.qualities.T
+        return {name: c.copy() for name, c in zip(QUALITIES, columns, strict=True)}
+
+    @property
     def converged_(self) -> bool:
         return self._ready().fit.converged
 
@@ -324,6 +398,20 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     def lower_bounds_(self) -> Floats:
         return self._ready().fit.history.copy()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a stored model, working out what the first release did not keep."""
+        super().__setstate__(state)
+        fit = self._state.fit if self._has_state() else None
+        if fit is not None and fit.features is None:
+            weight, mean, scatter = total(fit.moments.diagonal())
+            features = Moments(
+                weight.repeat(mean.size), mean.T.copy(), scatter.T.copy()
+            )
+            qualities = np.full((len(fit.history), len(QUALITIES)), np.nan)
+            qualities[:-1, 0] = fit.history[1:]
+            fit = fit._replace(features=features, qualities=qualities)
+            self._state = self._state._replace(fit=fit)
+
     def _check_params(self) -> None:
         check_integer("n_components", self.n_components, 1)
         check_option("covariance_type", self.covariance_type, COVARIANCE_TYPES)
@@ -337,14 +425,33 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
         check_integer("max_iter", self.max_iter, 1)
         for name in ("tol", "reg_covar", "decay"):
             check_number(name, getattr(self, name))
+        check_option("stop", self.stop, STOPS)
+        for name in ("reseed", "warm_start"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False; got {value!r}.")
         if self._has_state():  # otherwise the width is not known yet
             read_given(self.get_params(), self.n_features_in_)
 
     def _missing(self) -> str | None:
-        fit, warm_up, _ = self._state
+        fit, warm_up = self._state[:2]
         if fit is not None or warm_up is None:
             return None
-        return f"{self._rows_to_start()} rows to start, and has {len(warm_up.rows)}"
+        return self._lacking(warm_up)
+
+    def _lacking(self, kept: _WarmUp) -> str | None:
+        """Say what the kept rows lack for a first batch fit."""
+        if len(kept.rows) < (needed := self._rows_to_start()):
+            return f"{needed} rows to start, and has {len(kept.rows)}"
+        rows = kept.rows[kept.weights > 0]
+        if len(rows) < (k := self._params["n_components"]):
+            return f"{k} rows to start, and has {len(rows)}"
+        if len(unseen := np.flatnonzero(np.isnan(rows).all(axis=0))):
+            return f"a value in columns {self._column_names(unseen)}"
+        return None
+
+    def _column_names(self, columns: Ints) -> list[Any]:
+        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        return names[columns].tolist()
 
     def _rows_to_start(self) -> int:
         init, k = self._params["init"], self._params["n_components"]
@@ -356,95 +463,161 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, StreamEstimator):
     def _cluster_ids(self) -> Ints:
         return np.arange(len(self.weights_))
 
-    def _compact(self, per_component: Floats) -> Floats:
-        return compact(per_component, self._params["covariance_type"])
+    def _kind(self) -> str:
+        return self._params["covariance_type"]
 
-    def _count_parameters(self) -> int:
-        return count_parameters(self._params["covariance_type"], *self.means_.shape)
+    def _compact(self, per_component: Floats) -> Floats:
+        return compact(per_component, self._kind())
 
     def _mdl(self, log_likelihood: float, n_rows: float) -> float:
-        return float(self._count_parameters() / 2 * math.log(n_rows) - log_likelihood)
+        k, d = self._components().means.shape
+        return description_length(log_likelihood, n_rows, self._kind(), k, d)
 
-    def _ask(
-        self, X: Table, query: Callable[[Floats, Components], NDArray[Any]]
-    ) -> NDArray[Any]:
-        X, components = self._read_query(X), self._components()
+    def _ask(self, X: Table, query: _Query) -> NDArray[Any]:
+        return np.ascontiguousarray(self._map(self._read_query(X), query))
+
+    def _map(self, X: Rows, query: _Query) -> NDArray[Any]:
+        components = self._components()
         k = len(components.weights)
         return map_rows(lambda block: query(block, components), X, k, self.n_jobs)
 
-    def _label(self, X: Rows, components: Components) -> Ints:
-        k = len(components.weights)
-        return map_rows(
-            lambda block: log_joint(block, components).argmax(axis=1), X, k, self.n_jobs
-        )
+    def _update(
+        self,
+        X: Table,
+        whole: bool,
+        *args: Any,
+        learn: Callable[..., None] | None = None,
+    ) -> Self:
+        if not (whole and self.warm_start and self.__sklearn_is_fitted__()):
+            return super()._update(X, whole, *args, learn=learn)
+        self._previous = copy(self)
+        try:
+            return super()._update(X, whole, *args, learn=learn)
+        finally:
+            del self._previous
 
     def _learn(self, X: Table, whole: bool, sample_weight: Table) -> None:
         X = self._read(X)
         weights = read_weights(sample_weight, len(X))
         if not self._has_state():
-            read_given(self._params, X.shape[1])  # refuse now, not after buffering
-            nothing = _WarmUp(np.empty((0, X.shape[1])), np.empty(0), 0)
-            self._state = _State(None, nothing, draw_seed(self.random_state))
-        fit, warm_up, seed = self._state
-
+            self._begin()
         if whole:
-            fit, warm_up = self._fit_whole(X, weights), None
-        elif warm_up is not None:
-            fit, warm_up = self._warm(fit, warm_up, X, weights)
-        elif fit is not None:
-            fit = online_em(fit, X, weights, self._params)
-        if fit is not None:
-            self._check_floor(self._state.fit, fit)
-        self._state = _State(fit, warm_up, seed)
-        self.labels_ = self._label(X, fit.components) if fit else np.full(len(X), -1)
+            self._learn_batch(local_data(X, weights))
+        else:
+            self._learn_chunk(X, weights)
+        ready = self._state.fit is not None
+        self.labels_ = self._map(X, most_probable) if ready else np.full(len(X), -1)
 
-    def _check_floor(self, before: Fit | None, fit: Fit) -> None:
-        """Warn when the variance floor begins to hide the components' own spread."""
-        hidden = swamped_features(fit.moments, self.reg_covar)
-        if hidden and not (before and swamped_features(before.moments, self.reg_covar)):
-            warn(
-                f"reg_covar={self.reg_covar} inflates the variance within components "
-                f"in features {hidden}, whose overall range is far wider. Remove far "
-                "outliers, or lower reg_covar."
-            )
+    def _learn_partitions(self, parts: Partitions) -> None:
+        rows = self._read_partitions(parts)[0]
+        self._begin()
+        self._learn_batch(survey(rows.derive(as_part)))
 
-    def _fit_whole(self, X: Rows, weights: Floats) -> Fit:
-        n_rows = int(np.count_nonzero(weights))
-        check_enough("n_components", self.n_components, n_rows, "rows", len(X))
-        if self._rows_to_start() > len(X):
+    def _begin(self) -> None:
+        """Make the checks that need the width, now rather than after buffering."""
+        k, d = self.n_components, self.n_features_in_
+        full = has_cross_terms(self.covariance_type)
+        check_memory(
+            _COPIES * k * d ** (1 + full),
+            f"EM with n_components={k} and covariance_type={self.covariance_type!r} "
+            f"on {d:,} features",
+            "Lower n_components, reduce the features"
+            + (", or use covariance_type='diag'." if full else "."),
+        )
+        read_given(self._params, d)
+        nothing = _WarmUp(np.empty((0, d)), np.empty(0), 0)
+        self._state = _State(None, nothing, draw_seed(self.random_state))
+
+    def _warm_start(self) -> Fit | None:
+        """Return the fit to continue from, which must suit the new call."""
+        if self._previous is None:
+            return None
+        old, new = (vars(model) | model._params for model in (self._previous, self))
+        columns = ("n_features_in_", "feature_names_in_")
+        for name in ("n_components", "covariance_type", *columns):
+            if not np.array_equal(old.get(name, ()), new.get(name, ())):
+                raise ValueError(
+                    f"warm_start cannot continue: {name} changed from "
+                    f"{old.get(name)!r} to {new.get(name)!r}. Set it back, or set "
+                    "warm_start=False to start afresh."
+                )
+        return self._previous._state.fit
+
+    def _check_observed(self, observed: NDArray[Any], n_rows: int) -> None:
+        if len(unseen := np.flatnonzero(observed == 0)):
             raise ValueError(
-                f"init={self.init!r} names a row beyond the {len(X)} rows of X."
+                f"Columns {self._column_names(unseen)} of X are NaN in all {n_rows} "
+                "rows, so nothing can be learned about them. Drop them, or give rows "
+                "in which they have values."
             )
-        fit = batch_em(X, weights, self._params, self._state.seed)
+
+    def _learn_batch(self, data: Data) -> None:
+        k, seed, n_rows = self.n_components, self._state.seed, int(data.sizes.sum())
+        check_enough("n_components", k, int(data.counts.sum()), "rows", n_rows)
+        self._check_observed(data.features.weight, int(data.counts.sum()))
+        previous = self._warm_start()
+        if previous is None and self._rows_to_start() > n_rows:
+            raise ValueError(
+                f"init={self.init!r} names a row beyond the {n_rows} rows of X."
+            )
+        fit = batch_em(data, self._params, seed, previous)
         if not fit.converged and self.tol > 0:
             warn(
                 f"EM did not converge in max_iter={self.max_iter} iterations. Raise "
                 "max_iter or tol.",
                 ConvergenceWarning,
             )
-        return fit
+        self._adopt(fit, None, None)
 
-    def _warm(
-        self, fit: Fit | None, warm_up: _WarmUp, X: Rows, weights: Floats
-    ) -> tuple[Fit | None, _WarmUp | None]:
+    def _adopt(self, fit: Fit, warm_up: _WarmUp | None, watch: Watch | None) -> None:
+        """Make `fit` the model, and warn of what is newly wrong with it."""
+        before, _, seed, _, collapsed = self._state
+        warn_of_floor(before, fit, self.reg_covar)
+        if warm_up is None:  # among the first few rows, collapse is normal
+            collapsed = warn_of_collapse(fit, self._kind(), self.reg_covar, collapsed)
+        self._state = _State(fit, warm_up, seed, watch, collapsed)
+
+    def _reseeds(self) -> bool:
+        return self.reseed and self.n_components > 1
+
+    def _learn_chunk(self, X: Rows, weights: Floats) -> None:
+        fit, warm_up, seed, watch, _ = self._state
+        if has_gaps(X) and (blank := blank_rows(X)).any():
+            weights = np.where(blank, 0.0, weights)
+            if fit is None and warm_up is not None and not isinstance(self.init, str):
+                # Row indices count blank rows too.
+                blank[: max(self._rows_to_start() - len(warm_up.rows), 0)] = False
+            X, weights = X[~blank], weights[~blank]
+            if not len(X):
+                return
+        if warm_up is not None:
+            self._warm_up(warm_up, X, weights)
+        elif fit is not None:
+            watch = (watch or start_watch(fit, seed)) if self._reseeds() else None
+            fit, watch = online_em(fit, watch, X, weights, self._params)
+            self._adopt(fit, None, watch)
+
+    def _warm_up(self, before: _WarmUp, X: Rows, weights: Floats) -> None:
         """Keep the chunk, and refit all kept rows if they have grown by a quarter."""
-        k, n_before = self.n_components, len(warm_up.rows)
-        rows = np.concatenate([warm_up.rows, X], dtype=np.float64)
-        kept = _WarmUp(rows, np.concatenate([warm_up.weights, weights]), len(rows))
-        done = len(rows) >= max(1000, 10 * k * X.shape[1])
-        if fit is None:
-            if len(rows) < self._rows_to_start() or np.count_nonzero(kept.weights) < k:
-                return None, kept
-        elif not done and len(rows) < 1.25 * warm_up.n_fitted:
-            fit = online_em(fit, X, weights, self._params)
-            return fit, kept._replace(n_fitted=warm_up.n_fitted)
-
+        fit, seed = self._state.fit, self._state.seed
+        rows = np.concatenate([before.rows, X], dtype=np.float64)
+        kept = _WarmUp(rows, np.concatenate([before.weights, weights]), len(rows))
+        done = len(rows) >= sample_size(self.n_components, X.shape[1])
+        if fit is None and self._lacking(kept):
+            if done and kept.weights.any():  # waiting longer would take endless memory
+                counted = rows[kept.weights > 0]
+                self._check_observed((~np.isnan(counted)).sum(axis=0), len(counted))
+            self._state = _State(None, kept, seed)
+            return
+        if fit is not None and not done and len(rows) < 1.25 * before.n_fitted:
+            fit = online_em(fit, None, X, weights, self._params)[0]
+            self._adopt(fit, kept._replace(n_fitted=before.n_fitted), None)
+            return
         faded = kept.weights * fading_weights(len(rows), self.decay)
-        new = batch_em(rows, faded, self._params, self._state.seed)
+        new = batch_em(local_data(rows, faded), self._params, seed)
         if fit is not None:
-            before = self._label(rows[:n_before], fit.components)
-            after = self._label(rows[:n_before], new.components)
-            order = follow_members(before, after, k, k)
-            components = Components(*(part[order] for part in new.components))
-            new = new._replace(components=components, moments=new.moments.take(order))
-        return new, None if done else kept
+            new = reorder(new, fit.components, before.rows)
+        watch = (
+            start_watch(new, seed, rows, faded) if done and self._reseeds() else None
+        )
+        self._adopt(new, None if done else kept, watch)

@@ -1,5 +1,8 @@
 """Where EM starts."""
 
+from collections.abc import Iterable, Iterator
+from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +12,16 @@ from scipy.signal import find_peaks
 from .._core.kmeans import lloyd, search
 from .._core.moments import Moments, feature_scales, stack, summarize
 from .._core.nearest import nearest
-from .._core.typing import Floats, Ints, Rows
+from .._core.typing import Floats, Ints
 from ._components import (
     Components,
-    compact,
     expand,
     has_cross_terms,
     precision_factors,
     solve,
 )
+from ._data import Data, Sample, gather_sample
+from ._missing import borrow_values
 
 INITS = ("kmeans", "random", "pca")
 _SAMPLE_ROWS = 20_000
@@ -53,8 +57,8 @@ def read_given(params: dict[str, Any], d: int) -> Given:
     if weights is not None and (weights.min() <= 0 or abs(weights.sum() - 1) > 1e-6):
         raise ValueError(f"weights_init must be positive and sum to 1; got {weights}.")
     full = has_cross_terms(kind)
-    shape = compact(Moments.zeros(k, d, full).scatter, kind).shape
-    precisions = _read_array(params, "precisions_init", shape)
+    shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
+    precisions = _read_array(params, "precisions_init", shapes[kind])
     covariances: Any = None
     if precisions is not None:
         precisions = expand(precisions, kind, k, d)
@@ -114,9 +118,48 @@ def _kmeans_labels(
     return search(points, weights, k, 1, rng).labels
 
 
-def start(
-    X: Rows,
-    weights: Floats,
+def starts(
+    data: Data,
+    params: dict[str, Any],
+    attempts: Iterable[int],
+    rng: np.random.Generator,
+) -> Iterator[Components]:
+    """Yield a start for each attempt, or only one if nothing is left to chance.
+
+    Each is worked out where its sample of rows is, so only the mixture comes back.
+    """
+    init, given = params["init"], read_given(params, len(data.features.weight))
+    named = np.array([] if isinstance(init, str) else init, np.int64)
+    size = max(_SAMPLE_ROWS, 100 * params["n_components"])
+    for attempt in attempts:
+        sample = gather_sample(data, size, named, rng)
+        seed_part = partial(_seed_part, data.features, params, given, attempt, rng)
+        components, rng = sample.map(seed_part)[0]
+        yield components
+        if len(named) or init == "pca" or given.means is not None:
+            return
+
+
+def _seed_part(
+    features: Moments,
+    params: dict[str, Any],
+    given: Given,
+    attempt: int,
+    rng: np.random.Generator,
+    sample: Sample | None,
+) -> tuple[Components, np.random.Generator] | None:
+    """Return a start, and a copy of `rng` that has moved on."""
+    if sample is None:
+        return None
+    rng, n = deepcopy(rng), len(sample.points)
+    rows = borrow_values(np.concatenate([sample.points, sample.named]), features)
+    sample = Sample(rows[:n], sample.weights, rows[n:])
+    return _start(sample, features, params, given, attempt, rng), rng
+
+
+def _start(
+    sample: Sample,
+    features: Moments,
     params: dict[str, Any],
     given: Given,
     attempt: int,
@@ -125,10 +168,7 @@ def start(
     """Return the mixture from which restart number `attempt` begins."""
     k, init, kind = params["n_components"], params["init"], params["covariance_type"]
     full, means = has_cross_terms(kind), given.means
-    rows = np.flatnonzero(weights)
-    if len(rows) > (size := max(_SAMPLE_ROWS, 100 * k)):
-        rows = np.sort(rng.choice(rows, size, replace=False))
-    points, weights = np.asarray(X[rows], dtype=np.float64), weights[rows]
+    points, weights, named = sample
 
     if isinstance(init, str) and init != "random":
         if means is not None:
@@ -147,7 +187,7 @@ def start(
         if means is None and isinstance(init, str):
             means = _distinct_rows(points, k, rng)
         elif means is None:
-            means = np.asarray(X[np.asarray(init, dtype=np.int64)], dtype=np.float64)
+            means = named[np.argsort(np.argsort(np.asarray(init)))]
         members = [np.arange(len(points))] * k
 
     parts = zip(members, means, strict=True)
@@ -157,7 +197,7 @@ def start(
         factors = precision_factors(given.covariances)
         found = Components(shares, means, given.covariances, factors)
     else:
-        found = solve(moments, kind, params["reg_covar"])
+        found = solve(moments, features, kind, params["reg_covar"])
     return found if given.weights is None else found._replace(weights=given.weights)
 
 

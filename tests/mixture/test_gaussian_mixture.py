@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 from scipy.stats import multivariate_normal
 from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning
@@ -12,31 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from skstream import EMGaussianMixture
-from skstream.datasets import make_drifting_stream
 
-from ..helpers import feed
-
-KINDS = ["full", "tied", "diag", "spherical"]
-each_type = pytest.mark.parametrize("kind", KINDS)
-X, Y = make_blobs(300, 3, centers=3, cluster_std=2.5, random_state=1)
-
-
-def same_start(kind):
-    precisions = dict(
-        zip(
-            KINDS,
-            [[np.eye(3)] * 3, np.eye(3), np.ones((3, 3)), np.ones(3)],
-            strict=True,
-        )
-    )
-    return {
-        "n_components": 3,
-        "covariance_type": kind,
-        "means_init": X[:3],
-        "weights_init": [0.2, 0.3, 0.5],
-        "precisions_init": np.array(precisions[kind]) / 9,
-        "reg_covar": 0.0,
-    }
+from .cases import KINDS, X, Y, each_type, same_start, with_gaps
 
 
 @pytest.mark.kernels
@@ -95,12 +73,13 @@ def test_fisher_distances_and_samples_follow_the_covariances(kind):
     seed=st.integers(0, 999),
     kind=st.sampled_from(KINDS),
     init=st.sampled_from(["random", "kmeans"]),
+    missing=st.sampled_from([0, 0.3]),
 )
-def test_no_batch_step_lowers_the_likelihood(seed, kind, init):
+def test_no_batch_step_lowers_the_likelihood(seed, kind, init, missing):
     model = EMGaussianMixture(
         4, covariance_type=kind, init=init, tol=0, max_iter=15, random_state=seed
     )
-    assert np.diff(model.fit(X).lower_bounds_).min() > -1e-9
+    assert np.diff(model.fit(with_gaps(X, missing, seed)).lower_bounds_).min() > -1e-9
 
 
 @pytest.mark.parametrize("init", ["kmeans", "pca", "random", [0, 1, 2]])
@@ -132,42 +111,6 @@ def test_weights_equal_repeated_rows_from_the_same_start(kind, method):
     getattr(repeated, method)(np.repeat(X, weights, axis=0))
     assert_allclose(weighted.covariances_, repeated.covariances_)
     assert weighted.mdl_ == pytest.approx(repeated.mdl_)
-
-
-@pytest.mark.parametrize("decay", [0, 0.002])
-def test_online_em_of_one_component_is_the_faded_mean_and_covariance(decay):
-    rows = np.random.default_rng(0).normal(size=(7000, 2)).cumsum(axis=0)
-    model = EMGaussianMixture(decay=decay, reg_covar=0)
-    feed(model, np.split(rows, [10, 11, 300, 1500, 1501]))
-    weights = 2.0 ** (-decay * np.arange(7000)[::-1])
-    assert_allclose(model.means_[0], np.average(rows, axis=0, weights=weights))
-    assert_allclose(model.covariances_[0], np.cov(rows.T, aweights=weights, bias=True))
-
-
-@each_type
-@pytest.mark.parametrize("seed", range(3))
-def test_one_pass_is_nearly_as_good_as_batch(kind, seed):
-    rows, _ = make_blobs(20_000, 4, centers=8, random_state=seed)
-    online, batch = (
-        EMGaussianMixture(8, covariance_type=kind, random_state=seed) for _ in range(2)
-    )
-    feed(online, np.split(rows, 100))
-    assert online.score(rows) > batch.fit(rows).score(rows) - 0.02
-    assert online.mdl_ == pytest.approx(online.mdl(rows), rel=0.01)
-
-
-def test_decay_follows_drift():
-    rows, labels = make_drifting_stream(20_000, drift=30, random_state=0)
-    found = feed(EMGaussianMixture(3, decay=0.005, random_state=0), np.split(rows, 200))
-    assert adjusted_rand_score(labels, found) > 0.99
-
-
-def test_a_component_that_fades_away_stays_finite():
-    model = EMGaussianMixture(2, init=[0, 300], decay=0.1).fit(np.vstack([X, X + 999]))
-    far = model.means_[1]
-    feed(model, [X] * 60)
-    assert_array_equal(model.means_[1], far)
-    assert np.isfinite(model.score(X + 999))
 
 
 @each_type
@@ -204,3 +147,110 @@ def test_trouble_is_reported():
         EMGaussianMixture(reg_covar=0).fit(np.c_[X, np.ones(300)])
     with pytest.warns(UserWarning, match=r"inflates the variance.*features \[2\]"):
         EMGaussianMixture(2).fit(np.vstack([X, [0, 0, 1e9]]))
+
+
+@pytest.mark.parametrize("d", [1, 2, 4, 5, 6, 7, 9, 33, 130])
+@pytest.mark.parametrize("kind", ["full", "diag"])
+def test_every_width_equals_scikit_learn(d, kind):
+    rows = make_blobs(1500, d, center_box=(-1, 1), random_state=0)[0]
+    params = same_start(kind, rows) | {"tol": 0, "max_iter": 2}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        theirs = GaussianMixture(**params, init_params="random").fit(rows)
+    ours = EMGaussianMixture(**params).fit(rows)
+    assert_allclose(ours.covariances_, theirs.covariances_, rtol=1e-8, atol=1e-12)
+    assert_allclose(ours.score_samples(rows), theirs.score_samples(rows), rtol=1e-10)
+
+
+@pytest.mark.kernels
+def test_posteriors_are_exact_far_into_the_tails():
+    model = EMGaussianMixture(2, init=[0, 2], reg_covar=0, tol=0, max_iter=50)
+    model.fit([[-11.0], [-9.0], [9.0], [11.0]])
+    x = np.linspace(-4.9, 4.9, 999)
+    assert_allclose(model.predict_proba(x[:, None])[:, 1], expit(20 * x), rtol=1e-12)
+
+
+def test_history_describes_the_mixture_after_each_iteration():
+    params = {"n_components": 3, "init": [0, 1, 2], "tol": 0}
+    history = EMGaussianMixture(**params, max_iter=4).fit(X).history_
+    stages = [EMGaussianMixture(**params, max_iter=n).fit(X) for n in (1, 2, 3, 4)]
+    assert_allclose(history["log_likelihood"], [m.score(X) for m in stages])
+    assert_allclose(history["mdl"], [m.mdl(X) for m in stages])
+    assert_allclose(history["fisher"], [m.fisher_ for m in stages])
+
+
+def test_the_papers_rule_stops_at_the_third_calm_step_running():
+    stepped = EMGaussianMixture(3, init=[0, 1, 2], tol=0, max_iter=1, warm_start=True)
+    priors = [np.full(3, 1 / 3), *(stepped.fit(X).weights_ for _ in range(100))]
+    calm = np.abs(np.diff(priors, axis=0)).max(axis=1) < 1e-3
+    expected = next(i + 3 for i in range(98) if calm[i : i + 3].all())
+    model = EMGaussianMixture(3, init=[0, 1, 2], stop="priors").fit(X)
+    assert (model.n_iter_, model.converged_) == (expected, True)
+    assert model.set_params(stop="likelihood").fit(X).n_iter_ != expected
+    assert model.set_params(stop="priors", tol=0, max_iter=70).fit(X).n_iter_ == 70
+
+
+def test_given_priors_replace_those_of_the_start():
+    model = EMGaussianMixture(
+        2, init=[4, 9], weights_init=[0.9, 0.1], tol=0, max_iter=1
+    )
+    starts = [multivariate_normal(m, (X - m).T @ (X - m) / 300) for m in X[[4, 9]]]
+    density = 0.9 * starts[0].pdf(X) + 0.1 * starts[1].pdf(X)
+    assert model.fit(X).lower_bound_ == pytest.approx(np.log(density).mean())
+
+
+@pytest.mark.parametrize("threshold", [0, 0.2, 0.9, 1])
+def test_soft_clusters_are_the_rows_above_the_threshold(threshold):
+    model = EMGaussianMixture(10, covariance_type="tied", random_state=0).fit(X)
+    clusters = model.soft_clusters(X, threshold)
+    for rows, shares in zip(clusters, model.predict_proba(X).T, strict=True):
+        assert_array_equal(rows, np.flatnonzero(shares > threshold))
+    for bad in (-0.1, 1.5, "high"):
+        with pytest.raises(ValueError, match="threshold"):
+            model.soft_clusters(X, bad)
+
+
+@each_type
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_warm_start_follows_scikit_learn(kind):
+    params = same_start(kind) | {"max_iter": 1, "warm_start": True}
+    ours, theirs = EMGaussianMixture(**params), GaussianMixture(**params)
+    for _ in range(25):
+        assert_allclose(ours.fit(X).means_, theirs.fit(X).means_, rtol=1e-8)
+        assert ours.converged_ == theirs.converged_
+    assert ours.converged_
+
+
+def test_warm_start_refuses_another_shape():
+    model = EMGaussianMixture(3, warm_start=True).fit(X)
+    means, names = model.means_, set(vars(model))
+    with pytest.raises(ValueError, match="n_features_in_ changed from 3 to 2"):
+        model.fit(X[:, :2])
+    with pytest.raises(ValueError, match="n_components changed from 3 to 2"):
+        model.set_params(n_components=2).fit(X)
+    assert_array_equal(model.means_, means)
+    assert set(vars(model)) == names
+    assert len(model.set_params(warm_start=False).fit(X).means_) == 2
+
+
+@pytest.mark.parametrize("kind", ["full", "diag", "spherical"])
+@pytest.mark.parametrize("unit", [1e-7, 1, 1e9])
+def test_a_collapsed_component_is_named_once(kind, unit):
+    rows = np.vstack([X, np.full((50, 3), 60.0)]) * unit
+    model = EMGaussianMixture(4, covariance_type=kind, n_init=3, random_state=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(rows).partial_fit(rows).partial_fit(rows)
+    (warning,) = caught
+    assert str(warning.message).startswith(f"Component {model.labels_[-1]} collapsed")
+    assert warning.filename == __file__
+    assert np.isfinite(model.score(rows))
+
+
+@each_type
+@pytest.mark.filterwarnings("error")
+def test_duplicates_and_redundant_columns_are_no_collapse(kind):
+    rows = np.c_[X, np.ones(300), X[:, 0] - X[:, 1]]
+    once, thrice = (
+        EMGaussianMixture(3, covariance_type=kind, init=[0, 1, 2]).fit(data)
+        for data in (rows, np.tile(rows, (3, 1)))
+    )
+    assert_allclose(thrice.means_, once.means_, rtol=1e-5)

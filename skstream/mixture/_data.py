@@ -1,0 +1,90 @@
+"""The rows of a batch fit, in one part or many."""
+
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.moments import Moments, merge
+from .._core.partitions import LocalPartitions, Partitions
+from .._core.typing import Floats, Ints, Rows
+from .._core.validation import read_weights
+from ._missing import blank_rows, has_gaps, summarize_features
+
+
+class Part(NamedTuple):
+    """Rows and their weights, which are zero where nothing is observed."""
+
+    rows: Rows
+    weights: Floats
+
+
+class Data(NamedTuple):
+    """Parts, and what is known of them without asking again."""
+
+    parts: Partitions
+    sizes: Ints  # the rows in each part
+    counts: Ints  # those of them that have weight
+    features: Moments  # one summary per feature
+
+
+class Sample(NamedTuple):
+    """The rows that seeding looks at."""
+
+    points: Floats
+    weights: Floats
+    named: Floats  # the rows that `init` names, in the order of the table
+
+
+def as_part(X: Rows, weights: Floats | None = None) -> Part:
+    """Pair rows with their weights."""
+    weights = read_weights(None, len(X)) if weights is None else weights
+    return Part(X, np.where(blank_rows(X), 0.0, weights) if has_gaps(X) else weights)
+
+
+def _describe(part: Part) -> tuple[int, int, Moments]:
+    count = int(np.count_nonzero(part.weights))
+    return len(part.rows), count, summarize_features(*part)
+
+
+def survey(parts: Partitions) -> Data:
+    """Count and summarise parts that are each a `Part`."""
+    sizes, counts, features = zip(*parts.map(_describe), strict=True)
+    return Data(parts, np.array(sizes), np.array(counts), reduce(merge, features))
+
+
+def local_data(X: Rows, weights: Floats) -> Data:
+    """Treat one table as the only part."""
+    return survey(LocalPartitions([as_part(X, weights)]))
+
+
+def _by_part(positions: Ints, sizes: Ints) -> list[Ints]:
+    """Turn sorted positions in the whole table into positions in each part."""
+    ends = np.cumsum(sizes)
+    pieces = np.split(positions, np.searchsorted(positions, ends[:-1]))
+    return [piece - start for piece, start in zip(pieces, ends - sizes, strict=True)]
+
+
+def _pick(part: Part, drawn: Ints, named: Ints) -> list[Sample]:
+    rows = np.flatnonzero(part.weights)[drawn]
+    floats = partial(np.asarray, dtype=np.float64)
+    return [
+        Sample(floats(part.rows[rows]), part.weights[rows], floats(part.rows[named]))
+    ]
+
+
+def _join(pieces: list[Sample]) -> Sample | None:
+    return Sample(*map(np.concatenate, zip(*pieces, strict=True))) if pieces else None
+
+
+def gather_sample(
+    data: Data, size: int, named: Ints, rng: np.random.Generator
+) -> Partitions:
+    """Bring a `Sample` together as the first part; the other parts are None.
+
+    The rows drawn do not depend on where the table is cut.
+    """
+    n = int(data.counts.sum())
+    drawn = np.sort(rng.choice(n, size, replace=False)) if n > size else np.arange(n)
+    each = _by_part(drawn, data.counts), _by_part(np.sort(named), data.sizes)
+    return data.parts.exchange(_pick, _join, [[0]] * len(data.parts), *each)
