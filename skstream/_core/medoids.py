@@ -35,7 +35,7 @@ def _rank(
 
 
 @kernel
-def _swap(costs: Floats, weights: Floats, medoids: Ints) -> float:
+def _swap(costs: Floats, weights: Floats, medoids: Ints, order: Ints) -> float:
     """Overwrite two or more medoids until no swap pays; return the total cost."""
     n, k = len(weights), len(medoids)
     two, first, second = np.zeros((2, n), np.int64), np.empty(n), np.empty(n)
@@ -57,7 +57,7 @@ def _swap(costs: Floats, weights: Floats, medoids: Ints) -> float:
         n_idle += 1
 
         # One sweep prices the swap of this candidate for each of the k medoids.
-        candidate, shared = step % n, 0.0
+        candidate, shared = order[step % n], 0.0
         for m in range(k):
             change[m] = removal[m]
         for i in range(n):
@@ -129,5 +129,6 @@ def find_medoids(
     rng = np.random.default_rng(0) if rng is None else rng
     starts = [] if warm is None else [np.array(warm, np.int64)]
     starts += [_seed(costs, weights, n_clusters, rng) for _ in range(n_starts)]
-    totals = [_swap(costs, weights, medoids) for medoids in starts]
+    # With one order of candidates, different starts would often end alike.
+    totals = [_swap(costs, weights, medoids, rng.permutation(n)) for medoids in starts]
     return starts[int(np.argmin(totals))]
