@@ -1,0 +1,128 @@
+"""What an estimator clusters, and how: the differences that the criteria must know."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_array, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.typing import Ints, Rows, Table
+from .._core.validation import check_values, unmask
+
+# Clusters under these metrics are compact about their means.
+_NORMS = (
+    *("euclidean", "sqeuclidean", "manhattan", "chebyshev"),
+    *("minkowski", "cityblock", "l1", "l2"),
+)
+
+
+class Units(NamedTuple):
+    """The things that get a label."""
+
+    name: str  # "row", "subject" or "window"
+    ids: NDArray[Any]
+    of_row: Ints  # each row's position in `ids`; -1 in an unfinished window
+
+
+def split_steps(estimator: Any) -> tuple[list[Any], Any]:
+    """Return a pipeline's transformers, however nested, and its clusterer."""
+    if isinstance(estimator, Pipeline):
+        *head, last = (step for _, step in estimator.steps)
+        inner, last = split_steps(last)
+        return [s for s in head if s not in (None, "passthrough")] + inner, last
+    if isinstance(estimator, type) or not hasattr(estimator, "fit_predict"):
+        raise ValueError(
+            "estimator must be a clusterer or a mixture (an instance with "
+            f"fit_predict), or a Pipeline that ends in one; got {estimator!r}."
+        )
+    return [], estimator
+
+
+def unwrap(estimator: Any, X: Table) -> tuple[Any, Table]:
+    """Return the clusterer of a fitted estimator or search, and X as it sees it."""
+    head, model = split_steps(getattr(estimator, "best_estimator_", estimator))
+    check_is_fitted(model)
+    for step in head:
+        X = step.transform(X)
+    return model, X
+
+
+def unit_name(model: Any) -> str:
+    """Say what the model gives labels to."""
+    if hasattr(model, "predict_subjects"):
+        return "subject"
+    return "window" if hasattr(model, "predict_windows") else "row"
+
+
+def count_rows(X: Table) -> int:
+    """Return the length of X, which may be sparse."""
+    return X.shape[0] if hasattr(X, "shape") else len(X)
+
+
+def _by_position(X: Table) -> Table:
+    """Return what indexes an array, frame or sparse matrix by position."""
+    if issparse(X):
+        return X.tocsr()
+    return X.iloc if hasattr(X, "iloc") else X
+
+
+def find_units(model: Any, X: Table) -> Units:
+    """Group the rows of X. A model of subjects must be fitted."""
+    name, rows = unit_name(model), np.arange(count_rows(X))
+    if name == "row":
+        return Units(name, rows, rows)
+    if name == "window":
+        of_row, n = rows // model.window_size, len(rows) // model.window_size
+        return Units(name, np.arange(n), np.where(of_row < n, of_row, -1))
+    ids = model.predict_subjects(X)[0]
+    if model.id_column_ is None:
+        return Units(name, ids, rows)
+    if isinstance(X, list | tuple):
+        X = np.asarray(X, dtype=object)
+    cells = np.asarray(_by_position(X)[:, model.id_column_])
+    if ids.dtype != object:
+        return Units(name, ids, np.unique(cells, return_inverse=True)[1])
+    position = {key: i for i, key in enumerate(ids)}
+    return Units(name, ids, np.array([position[cell] for cell in cells], np.int64))
+
+
+def take_rows(X: Table, rows: Ints | slice) -> Table:
+    """Select rows, keeping the kind of table."""
+    if isinstance(X, list | tuple):
+        return X[rows] if isinstance(rows, slice) else [X[i] for i in rows]
+    return _by_position(X)[rows]
+
+
+def check_means(model: Any, what: str, way_out: str) -> None:
+    """Refuse a model whose clusters are not described by their means."""
+    metric = getattr(model, "metric", "euclidean")
+    if unit_name(model) != "row":
+        problem = f"clusters {unit_name(model)}s, not points"
+    elif get_tags(model).input_tags.pairwise:
+        problem = "is given a precomputed table, not points"
+    elif metric not in _NORMS:
+        problem = f"has metric={metric!r}"
+    elif np.any(getattr(model, "is_categorical_", False)):
+        problem = "has categorical features"
+    else:
+        return
+    raise ValueError(
+        f"{what} measures Euclidean distances to the clusters' means, but this "
+        f"{type(model).__name__} {problem}. {way_out}"
+    )
+
+
+def read_points(X: Table, what: str, way_out: str) -> Rows:
+    """Return X as a dense array of finite numbers."""
+    try:
+        points = check_array(unmask(X), ensure_all_finite=False, input_name="X")
+        points = points.astype(np.float64) if points.dtype == object else points
+        check_values(points, "X", allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} needs a dense table of finite numbers. {error}\n{way_out}"
+        ) from None
+    return points

@@ -1,0 +1,170 @@
+"""Scorers and a splitter for scikit-learn's searches."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import BaseCrossValidator
+
+from .._core.moments import VARIANCE_FLOOR, feature_scales, summarize
+from .._core.typing import Floats, Ints, Table
+from ._estimators import check_means, count_rows, read_points, unwrap
+from ._silhouettes import silhouettes
+
+
+class AllData(BaseCrossValidator):
+    """One split that fits and scores on all the rows, in their order.
+
+    It is for criteria that need no held-out rows, such as `neg_mdl_scorer` and
+    `silhouette_scorer`. A likelihood, which most `score` methods are, would pick the
+    largest k.
+
+    Examples
+    --------
+    >>> from skstream.model_selection import AllData
+    >>> list(AllData().split([[5.0], [6.0], [7.0]]))
+    [(array([0, 1, 2]), array([0, 1, 2]))]
+    """
+
+    def split(
+        self, X: Table, y: Table = None, groups: Table = None
+    ) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the numbers of all rows, as both the training and the test set."""
+        yield np.arange(count_rows(X)), np.arange(count_rows(X))
+
+    def get_n_splits(
+        self, X: Table = None, y: Table = None, groups: Table = None
+    ) -> int:
+        """Return 1."""
+        return 1
+
+
+def neg_mdl_scorer(estimator: Any, X: Table, y: Table = None) -> float:
+    """Score a mixture by minus its description length of X, or minus half its BIC.
+
+    It charges for parameters itself, so use it with ``cv=AllData()``.
+
+    Parameters
+    ----------
+    estimator : fitted estimator or Pipeline
+        With a method `mdl` or `bic`, as `EMGaussianMixture` and scikit-learn's
+        `GaussianMixture` have.
+    X : array-like of shape (n_samples, n_features)
+    y : ignored
+
+    Returns
+    -------
+    float
+        Higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skstream import EMGaussianMixture
+    >>> from skstream.model_selection import AllData, neg_mdl_scorer
+    >>> X, _ = make_blobs(300, centers=[[0, 0], [9, 0], [0, 9]], random_state=0)
+    >>> model, grid = EMGaussianMixture(random_state=0), {"n_components": range(1, 6)}
+    >>> search = GridSearchCV(model, grid, scoring=neg_mdl_scorer, cv=AllData())
+    >>> search.fit(X).best_params_
+    {'n_components': 3}
+    """
+    model, X = unwrap(estimator, X)
+    if hasattr(model, "mdl"):
+        return -float(model.mdl(X))
+    if hasattr(model, "bic"):
+        return -float(model.bic(X)) / 2
+    raise ValueError(
+        f"neg_mdl_scorer needs a mixture with a method mdl or bic, which "
+        f"{type(model).__name__} lacks. Use silhouette_scorer, or the estimator's own "
+        "score on held-out folds."
+    )
+
+
+def silhouette_scorer(estimator: Any, X: Table, y: Table = None) -> float:
+    """Score by the mean of `silhouettes`, over the rows, subjects or windows of X.
+
+    Parameters
+    ----------
+    estimator : fitted estimator or Pipeline
+    X : array-like or data frame
+    y : ignored
+
+    Returns
+    -------
+    float
+        At most 1, and 0 with one cluster. Higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.cluster import KMeans
+    >>> from skstream.model_selection import silhouette_scorer
+    >>> X = [[0.0], [2.0], [9.0], [11.0]]
+    >>> round(silhouette_scorer(KMeans(2, random_state=0).fit(X), X), 4)
+    0.8875
+    """
+    return silhouettes(estimator, X).mean
+
+
+def fisher_scorer(estimator: Any, X: Table, y: Table = None) -> float:
+    """Score by trace(Sw^-1 Sb), the spread between clusters against that within.
+
+    It grows with k, so it compares seeds and settings at one k and cannot choose k.
+
+    Parameters
+    ----------
+    estimator : fitted estimator or Pipeline
+        A Gaussian mixture is judged by its weights, means and covariances, as in
+        `EMGaussianMixture.fisher_`. Any other clusterer of numeric points is judged by
+        the labels that it gives X, leaving out -1.
+    X : array-like of shape (n_samples, n_features)
+    y : ignored
+
+    Returns
+    -------
+    float
+        0 with one cluster. Higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.cluster import KMeans
+    >>> from skstream.model_selection import fisher_scorer
+    >>> X = [[0.0], [2.0], [10.0], [12.0]]
+    >>> round(fisher_scorer(KMeans(2, random_state=0).fit(X), X), 4)
+    25.0
+    """
+    model, X = unwrap(estimator, X)
+    if hasattr(model, "fisher_"):
+        return float(model.fisher_)
+    if hasattr(model, "covariance_type"):
+        return _fisher(model.weights_, model.means_, _pooled_covariance(model))
+
+    what, way_out = "fisher_scorer", "Use silhouette_scorer."
+    check_means(model, what, way_out)
+    points = read_points(X, what, way_out)
+    label = model.predict if hasattr(model, "predict") else clone(model).fit_predict
+    labels = np.asarray(label(X))
+    points = points[labels >= 0]
+    found, labels = np.unique(labels[labels >= 0], return_inverse=True)
+    if len(found) < 2:
+        return 0.0
+    groups = summarize(points, np.ones(len(points)), labels, len(found))
+    gaps = points - groups.mean[labels]
+    # The floor keeps a feature that is constant in each cluster from dividing by 0.
+    floor = VARIANCE_FLOOR * feature_scales(points.var(axis=0, dtype=np.float64))
+    within = gaps.T @ gaps / len(points) + np.diag(floor)
+    return _fisher(groups.weight / len(points), groups.mean, within)
+
+
+def _pooled_covariance(mixture: Any) -> Floats:
+    if mixture.covariance_type == "tied":
+        return mixture.covariances_
+    pooled = np.tensordot(mixture.weights_, mixture.covariances_, axes=1)
+    return pooled if pooled.ndim == 2 else pooled * np.eye(mixture.means_.shape[1])
+
+
+def _fisher(shares: Floats, means: Floats, within: Floats) -> float:
+    gaps = means - means[0]
+    gaps -= shares @ gaps
+    return float(shares @ (gaps * np.linalg.solve(within, gaps.T).T).sum(axis=1))
