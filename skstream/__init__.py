@@ -3,9 +3,19 @@
 from .functional import FBPCluStream
 from .markov import EMM
 from .mixture import EMGaussianMixture
-from .partition import BFR
+from .partition import BFR, KMedoids
+from .streaming import load, save
 from .trajectory import SplineTrajectoryKMeans
 
 __version__ = "0.1.0"
 
-__all__ = ["BFR", "EMM", "EMGaussianMixture", "FBPCluStream", "SplineTrajectoryKMeans"]
+__all__ = [
+    "BFR",
+    "EMM",
+    "EMGaussianMixture",
+    "FBPCluStream",
+    "KMedoids",
+    "SplineTrajectoryKMeans",
+    "load",
+    "save",
+]

@@ -5,13 +5,21 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.utils import get_tags
 
-from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, SplineTrajectoryKMeans
+from skstream import (
+    BFR,
+    EMM,
+    EMGaussianMixture,
+    FBPCluStream,
+    KMedoids,
+    SplineTrajectoryKMeans,
+)
 
 MAKERS = {
     "emm": lambda: EMM(threshold=8.0),
     "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
     "mixture": lambda: EMGaussianMixture(3, random_state=0),
     "bfr": lambda: BFR(3, random_state=0),
+    "kmedoids": lambda: KMedoids(3, random_state=0),
     "fbp": lambda: FBPCluStream(3, window_size=4, random_state=0),
 }
 

@@ -18,7 +18,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, SplineTrajectoryKMeans
+from skstream import (
+    BFR,
+    EMM,
+    EMGaussianMixture,
+    FBPCluStream,
+    KMedoids,
+    SplineTrajectoryKMeans,
+)
 
 from .helpers import each_estimator, three_groups
 
@@ -52,6 +59,7 @@ def expected_failures(estimator):
             for kind in ("full", "tied", "diag", "spherical")
         ),
         BFR(3),
+        KMedoids(3),
         FBPCluStream(window_size=1),
         FBPCluStream(2, window_size=4),
     ],
