@@ -17,7 +17,7 @@ from .._core.extras import require
 
 # Objects of these classes are built empty and then given their attributes.
 _CLASSES = {
-    "sklearn.cluster": "BisectingKMeans FeatureAgglomeration KMeans MiniBatchKMeans",
+    "sklearn.cluster": "FeatureAgglomeration KMeans MiniBatchKMeans",
     "sklearn.compose": "ColumnTransformer make_column_selector",
     "sklearn.decomposition": """FactorAnalysis FastICA IncrementalPCA MiniBatchNMF NMF
         PCA TruncatedSVD""",

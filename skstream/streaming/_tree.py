@@ -95,13 +95,14 @@ class Encoder:
                 f"Cannot save {where}, an array of dtype {array.dtype}. Use pickle."
             )
         # The layout decides the order of BLAS's sums, and so their last bits.
+        array = array if array.flags.forc else array.copy("K")
         order: Any = "F" if np.isfortran(array) else "C"
         self.arrays.append(np.asarray(array).ravel(order))
         member = len(self.arrays) - 1
         return node | {"dtype": array.dtype.str, "order": order, "member": member}
 
     def _instance(self, value: Any, where: str) -> Node:
-        cls = type(value)
+        cls: Any = type(value)
         name = self._allowed.name(cls)
         if name is None or self._allowed.find_class(name) is None:
             raise TypeError(f"Cannot save {where}: {_way_out(value)}")

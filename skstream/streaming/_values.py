@@ -15,6 +15,17 @@ from scipy import sparse
 
 from .._core.extras import require
 
+# The polars dtypes that can be stored, with their options.
+_POLARS_TYPES: dict[str, tuple[str, ...]] = {
+    **{f"{sign}Int{bits}": () for sign in ("", "U") for bits in (8, 16, 32, 64)},
+    **dict.fromkeys(("Float32", "Float64", "Boolean", "Null", "Date", "Time"), ()),
+    **dict.fromkeys(("String", "Binary", "Categorical"), ()),
+    "Datetime": ("time_unit", "time_zone"),
+    "Duration": ("time_unit",),
+    "Decimal": ("precision", "scale"),
+    "Enum": ("categories",),
+}
+
 
 class Kind(NamedTuple):
     """How to recognise a value, take it apart, and build it from the parts."""
@@ -107,9 +118,50 @@ def _column(values: Any) -> Any:
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
-def _frame(columns: Any, index: Any, *arrays: Any) -> Any:
-    frame = _pandas().DataFrame(dict(enumerate(arrays)), index=index)
-    return frame.set_axis(columns, axis=1)
+def _split_frame(frame: Any) -> tuple[Any, ...]:
+    dtype, *others = set(frame.dtypes) or [None]
+    # A table of one dtype has a layout, which decides the last bits of its sums.
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub" and not others:
+        return frame.columns, frame.index, frame.to_numpy()
+    return frame.columns, frame.index, [_column(c) for _, c in frame.items()]
+
+
+def _frame(columns: Any, index: Any, cells: Any) -> Any:
+    pandas = _pandas()
+    if isinstance(cells, np.ndarray):
+        return pandas.DataFrame(cells, index, columns, copy=False)
+    series = {i: pandas.Series(c, dtype=c.dtype) for i, c in enumerate(cells)}
+    frame = pandas.DataFrame(series, pandas.RangeIndex(len(index)))
+    frame.index, frame.columns = index, columns
+    return frame
+
+
+def as_stored(X: Any) -> Any:
+    """Lay a pandas frame out in memory as it would be after saving and loading."""
+    return _frame(*_split_frame(X)) if KINDS["pandas.DataFrame"].matches(X) else X
+
+
+def _polars_type(series: Any) -> str:
+    return series.dtype.base_type().__name__
+
+
+def _split_polars(series: Any) -> tuple[Any, ...]:
+    dtype = _polars_type(series)
+    options = [getattr(series.dtype, name) for name in _POLARS_TYPES[dtype]]
+    cells = series.to_physical() if series.dtype.is_temporal() else series
+    is_flat = cells.dtype.is_float() and not cells.null_count()
+    return (
+        series.name,
+        cells.to_numpy() if is_flat else cells.to_list(),
+        dtype,
+        *options,
+    )
+
+
+def _polars_series(name: str, cells: Any, dtype: str, *options: Any) -> Any:
+    polars = _polars()
+    named = dict(zip(_POLARS_TYPES[dtype], options, strict=True))
+    return polars.Series(name, cells, getattr(polars, dtype)(**named))
 
 
 # The first match counts. These names and parts are the file format: see docs/saving.md.
@@ -200,15 +252,11 @@ KINDS = {
         lambda value: (_column(value), value.index, value.name),
         lambda items, index, name: _pandas().Series(items, index, items.dtype, name),
     ),
-    "pandas.DataFrame": Kind(
-        _instance("pandas", "DataFrame"),
-        lambda v: (v.columns, v.index, *(_column(c) for _, c in v.items())),
-        _frame,
-    ),
+    "pandas.DataFrame": Kind(_instance("pandas", "DataFrame"), _split_frame, _frame),
     "polars.Series": Kind(
-        _instance("polars", "Series"),
-        lambda value: (value.name, value.to_list()),
-        lambda name, items: _polars().Series(name, items),
+        lambda v: _instance("polars", "Series")(v) and _polars_type(v) in _POLARS_TYPES,
+        _split_polars,
+        _polars_series,
     ),
     "polars.DataFrame": Kind(
         _instance("polars", "DataFrame"),

@@ -1,8 +1,16 @@
-"""Exact comparison of whole models."""
+"""A small pipeline, and exact comparison of whole models."""
 
 import numpy as np
 from numpy.testing import assert_array_equal
 from scipy import sparse
+from sklearn.preprocessing import StandardScaler
+
+from skstream.streaming import StreamPipeline
+
+
+def scaled(model, warm_up=1000):
+    steps = [("scale", StandardScaler()), ("model", model)]
+    return StreamPipeline(steps, warm_up=warm_up)
 
 
 def assert_identical(a, b, where="model", seen=None):

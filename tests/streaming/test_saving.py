@@ -1,23 +1,41 @@
+import datetime as dt
+import enum
 import pickle
+import subprocess
+import sys
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from scipy.spatial.distance import cityblock
+from sklearn import config_context
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.compose import ColumnTransformer, make_column_selector
+from sklearn.decomposition import IncrementalPCA
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-from skstream.streaming import load, save
+from skstream import BFR, EMM, SplineTrajectoryKMeans
+from skstream.streaming import StreamPipeline, load, save
+from skstream.streaming._allowed import _CLASSES, _FUNCTIONS, AllowList
 
-from ..helpers import each_estimator, three_groups
-from .helpers import assert_identical
+from ..helpers import MAKERS, each_estimator, three_groups
+from .helpers import assert_identical, scaled
 
 X, _ = three_groups()
-
-
-@pytest.fixture
-def reopen(tmp_path):
-    def reopen(model, **options):
-        save(model, tmp_path / "model", **options)
-        return load(tmp_path / "model", **options)
-
-    return reopen
+FRAME = pd.DataFrame(X, columns=list("abcdefg"))
+PARIS = ZoneInfo("Europe/Paris")
 
 
 @each_estimator()
@@ -30,3 +48,252 @@ def test_stopping_after_every_chunk_equals_an_unbroken_run(make, way, reopen):
         model.partial_fit(chunk)
         unbroken.partial_fit(chunk)
     assert_identical(model, unbroken)
+
+
+def test_a_new_process_opens_every_estimator(tmp_path):
+    models = {name: scaled(make()).partial_fit(X) for name, make in MAKERS.items()}
+    for name, model in models.items():
+        save(model, tmp_path / name)
+    code = """if True:
+        import sys
+        from skstream.streaming import load, save
+        for path in sys.argv[1:]:
+            save(load(path), path)
+    """
+    paths = [tmp_path / name for name in models]
+    subprocess.run([sys.executable, "-c", code, *paths], check=True)
+    assert_identical(list(map(load, paths)), list(models.values()))
+
+
+IDS = [
+    "caf\u00e9",
+    b"\x00\xff",
+    2**80,
+    0.1,
+    ("ward", (3, None)),
+    frozenset({1, 2}),
+    UUID(int=7),
+    Decimal("1.10"),
+    Fraction(1, 3),
+    Path("a/b"),
+    dt.date(2020, 2, 29),
+    dt.time(1, 2, 3, 4),
+    dt.timedelta(-1, 2, 3),
+    dt.datetime(2020, 1, 1, 12),
+    dt.datetime(2020, 1, 1, 12, tzinfo=dt.UTC),
+    dt.datetime(2020, 10, 25, 2, 30, tzinfo=PARIS, fold=1),
+    np.datetime64("2020-01-01", "D"),
+    np.float32(0.1),
+    np.str_("a"),
+    pd.Timestamp("2020-01-01 00:00:00.000000001"),
+    pd.Timestamp("2020-10-25 01:30", tz="UTC").tz_convert("Europe/Paris"),
+    pd.Timedelta(1, "ns"),
+    pd.Period("2020Q1"),
+    pd.Interval(0, 1),
+]
+
+
+@pytest.mark.parametrize("key", IDS, ids=lambda key: type(key).__name__)
+def test_a_sequence_continues_whatever_its_id(key, reopen):
+    model = EMM(8.0).partial_fit(X[:5], sequence_ids=[key] * 5)
+    again = reopen(model)
+    assert_identical(again, model)
+    again.partial_fit(X[5:9], sequence_ids=[key] * 4)
+    assert again.transition_counts().sum() == 8
+
+
+MIXED = pd.DataFrame(
+    {
+        "text": ["a", None],
+        "objects": pd.Series(["a", "b"], dtype=object),
+        "kind": pd.Categorical(["x", "y"], ["y", "x", "z"], ordered=True),
+        "count": pd.array([1, None], "Int32"),
+        "when": pd.date_range("2020", periods=2, tz="Europe/Paris"),
+        3: np.float32([0.1, np.nan]),
+    }
+)
+VALUES = [
+    [float("nan"), -float("inf"), -0.0, 1j, pd.NA, pd.NaT, np.str_(""), np.True_],
+    {(1, 2): {3}, "type": "ref", None: [range(3), slice(1, None)]},
+    [np.dtype("f4"), np.float32, np.bool_, float, np.log1p, np.mean, cityblock],
+    np.array(["a", "bcd"]),
+    np.array([1, "NaT"], "m8[ms]"),
+    np.fromiter(IDS, object).reshape(2, -1),
+    [np.empty((0, 3)), np.array(2.0), X[::2, ::3], X[:, 0], X.astype(">f4")],
+    np.broadcast_to(1.0, 5),
+    np.ma.masked_less([1.0, 2.0], 2),
+    sparse.csr_array(np.eye(3)),
+    np.random.RandomState(np.random.PCG64(1)),
+    [MIXED, MIXED[:0], MIXED.set_index(["text", "when"]), MIXED["kind"], MIXED.columns],
+    pl.DataFrame(
+        {
+            "small": pl.Series([1, None], dtype=pl.UInt8),
+            "real": pl.Series([0.1, None], dtype=pl.Float32),
+            "text": ["a", None],
+            "kind": pl.Series(["x", "y"], dtype=pl.Enum(["y", "x"])),
+            "day": [dt.date(2020, 1, 1), None],
+            "when": pl.Series([1, 2]).cast(pl.Datetime("ns", "Europe/Paris")),
+            "span": pl.Series([1, 2]).cast(pl.Duration("ms")),
+        }
+    ),
+]
+
+
+@pytest.mark.parametrize("value", VALUES, ids=lambda value: type(value).__name__)
+def test_values_come_back_as_they_were(value, reopen):
+    assert_identical(reopen(FunctionTransformer(kw_args=value)).kw_args, value)
+
+
+def test_arrays_keep_their_layout_and_shared_objects_stay_shared(reopen):
+    generator = np.random.RandomState(0)
+    value = [np.asfortranarray(X), generator, generator]
+    array, first, second = reopen(FunctionTransformer(kw_args=value)).kw_args
+    assert np.isfortran(array)
+    assert array.flags.writeable
+    assert first is second
+
+
+def test_a_long_table_with_dates_and_tuple_ids_continues(reopen):
+    days = pd.date_range("2020-03-25", periods=7, tz="Europe/Paris")
+    ids = [("site", i) for i in range(240) for _ in days]
+    table = pd.DataFrame({"id": ids, "time": list(days) * 240, "response": X.ravel()})
+    model = SplineTrajectoryKMeans(3, random_state=0).partial_fit(table[:700])
+    again = reopen(model).partial_fit(table[700:])
+    assert_identical(again, model.partial_fit(table[700:]))
+
+
+def test_every_listed_name_can_be_stored():
+    pytest.importorskip("pygam")
+    allowed = AllowList([])
+    for module, names in (_CLASSES | _FUNCTIONS).items():
+        for name in names.split():
+            item = allowed.find(f"{module}.{name}")
+            assert allowed.find(allowed.name(item)) is item
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "name",
+    [
+        f"{module}.{name}"
+        for module, names in _CLASSES.items()
+        for name in names.split()
+        if module.startswith("sklearn") and "routing" not in module
+        if module.split(".")[1] not in ("compose", "frozen", "pipeline")
+    ],
+)
+def test_listed_scikit_learn_estimators_answer_the_same(name, reopen):
+    step, rows = AllowList([]).find(name)(), np.abs(X[:30, :3])
+    small = {"n_components": 2, "n_clusters": 2, "n_quantiles": 5}
+    step.set_params(**{k: v for k, v in small.items() if k in step.get_params()})
+    if "feature_extraction" in name:
+        rows = [{"a": 1.0}, {"b": 2.0}]
+    method = "transform" if hasattr(step, "transform") else "predict"
+    again = reopen(step.fit(rows))
+    assert_identical(getattr(again, method)(rows), getattr(step, method)(rows))
+
+
+def test_composite_steps_continue_exactly(reopen):
+    table = FRAME.assign(kind=["x", "y"] * 120)
+    columns = ColumnTransformer(
+        [
+            ("hot", OneHotEncoder(sparse_output=False), ["kind"]),
+            ("some", make_pipeline(StandardScaler()), make_column_selector("[ab]")),
+            ("both", make_union("passthrough", StandardScaler()), FRAME.columns[2:4]),
+        ],
+        remainder="passthrough",
+    )
+    steps = [
+        ("columns", FrozenEstimator(columns.fit(table))),
+        ("squash", FunctionTransformer(np.arcsinh)),
+        ("pca", IncrementalPCA(3)),
+        ("kmeans", MiniBatchKMeans(3, random_state=0)),
+    ]
+    model = StreamPipeline(steps, warm_up=100).partial_fit(table[:60])
+    again = reopen(model)
+    for chunk in (table[60:120], table[120:]):
+        assert_identical(again.partial_fit(chunk)[-2:], model.partial_fit(chunk)[-2:])
+        again = reopen(again)
+
+
+def test_metadata_requests_and_output_settings_are_kept(reopen):
+    with config_context(enable_metadata_routing=True):
+        model = scaled(EMM().set_partial_fit_request(sequence_ids="visit"))
+        model = reopen(model.set_output(transform="pandas"))
+        for start in (0, 120):
+            model.partial_fit(FRAME[start : start + 120], visit=np.arange(120) // 10)
+            model = reopen(model)
+    assert model[-1].transition_counts().sum() == 24 * 9
+    assert isinstance(model.transform(FRAME), pd.DataFrame)
+
+
+def test_a_pygam_smoother_is_stored(reopen):
+    pygam = pytest.importorskip("pygam")
+    smoother = pygam.LinearGAM(pygam.s(0, n_splines=5, constraints="monotonic_inc"))
+    model = SplineTrajectoryKMeans(3, smoother=smoother, n_init=1, random_state=0)
+    again = reopen(model.partial_fit(X[:30]))
+    assert_identical(again.partial_fit(X[30:])._state, model.partial_fit(X[30:])._state)
+
+
+def largest_gap(a, b):
+    return np.abs(a - b).max()
+
+
+class Halver(TransformerMixin, BaseEstimator):
+    def fit(self, X, y=None):
+        self.half_ = X.mean(axis=0) / 2
+        return self
+
+    def transform(self, X):
+        return X - self.half_
+
+
+class Site(enum.Enum):
+    NORTH = 1
+
+
+class Visit(NamedTuple):
+    site: Site
+    number: int
+
+
+def test_trusted_code_is_stored_by_name(path):
+    steps = [("halve", Halver()), ("emm", EMM(8.0, metric=largest_gap))]
+    model = StreamPipeline(steps).fit(X, sequence_ids=[Visit(Site.NORTH, 1)] * 240)
+    trusted = [Halver, largest_gap, Site, Visit]
+    save(model, path, trusted=trusted)
+    assert_identical(load(path, trusted=trusted), model)
+    assert_array_equal(load(path, trusted=trusted).predict(X), model.predict(X))
+    with pytest.raises(ValueError, match=r"Pass trusted=\[largest_gap\]"):
+        load(path, trusted=[Halver, Site, Visit])
+
+
+def containing_itself():
+    items = []
+    items.append(items)
+    return items
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (EMM(metric=largest_gap), r"EMM\.metric: it is the callable largest_gap"),
+        (EMM(metric=lambda a, b: 0), r"EMM\.metric: it is a lambda"),
+        (scaled(EMM(metric=largest_gap)), r"steps\[1\]\[1\]\.metric"),
+        (make_pipeline(Halver(), BFR()), r"a Halver.*trusted=\[Halver\]"),
+        (EMM(metric=np.zeros(1, "f8,O")), "an array of dtype"),
+        (EMM(metric=containing_itself()), "contains itself"),
+        ("model.skstream", "an estimator and then a path"),
+    ],
+)
+def test_what_cannot_be_stored_is_named_and_the_old_file_stays(model, message, path):
+    save(BFR(5), path)
+    with pytest.raises(TypeError, match=message):
+        save(model, path)
+    assert load(path).n_clusters == 5
+
+
+@pytest.mark.parametrize("trusted", [largest_gap, True, ["os.system"], [lambda: 0]])
+def test_only_named_code_can_be_trusted(trusted, path):
+    with pytest.raises(ValueError, match="trusted"):
+        save(EMM(), path, trusted=trusted)
