@@ -137,7 +137,7 @@ def gap_statistic(
     if top > best and gap[top] - gap[best] > _FAR_HIGHER * se[[best, top]].max():
         warn(
             f"The one-standard-error rule stops at k={ks[best]}, but the gap is far "
-            f"higher at k={ks[top]}: the clusters may come in groups. Look at the "
+            f"higher at k={ks[top]}: the clusters may be evenly spaced. Look at the "
             "whole curve, or use rule='max'."
         )
     return GapStatistic(

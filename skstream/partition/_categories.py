@@ -115,10 +115,9 @@ def _looks_categorical(column: Any) -> bool:
     cells = np.asarray(column)
     if cells.dtype.kind not in "OUT":
         return False
-    present = [cell for cell in cells.tolist() if not is_missing(cell)]
-    if not all(isinstance(cell, str) for cell in present):
+    if not all(isinstance(cell, str) or is_missing(cell) for cell in cells):
         return False
-    words = set(present)
+    words = {cell for cell in cells.tolist() if isinstance(cell, str)}
     return 2 * sum(map(_spells_number, words)) < len(words)
 
 

@@ -26,6 +26,8 @@ _SCIPY_NAMES = {"manhattan": "cityblock", "l1": "cityblock", "l2": "euclidean"}
 _SPREAD_NAMES = {"seuclidean": "V", "mahalanobis": "VI"}
 # These give NaN for some pairs of equal rows.
 _NAN_IF_EQUAL = ("braycurtis", "dice", "jensenshannon", "sokalsneath")
+# Metrics that a user who wants to count mismatches might name.
+_COUNTING = ("euclidean", "manhattan", "hamming")
 _DOMAINS = {
     "kl": ("values above 0", lambda rows: rows.min(axis=1) > 0),
     "correlation": ("rows that vary", lambda rows: np.ptp(rows, axis=1) > 0),
@@ -89,7 +91,13 @@ class Ruler(NamedTuple):
 
     def check_domain(self, X: Rows) -> None:
         """Refuse rows for which the metric is undefined."""
-        if self.metric not in list(_DOMAINS) or len(self.coding) == X.shape[1]:
+        if len(self.coding) == X.shape[1] and self.metric not in _COUNTING:
+            raise ValueError(
+                f"metric={self.metric!r} would go unused: it measures the numeric "
+                "columns, and all columns of X are categorical. Keep the default "
+                "metric, and give loss= or a precomputed table for other distances."
+            )
+        if self.metric not in list(_DOMAINS):
             return
         needed, test = _DOMAINS[self.metric]
         for rows in row_blocks(len(X), X.shape[1]):

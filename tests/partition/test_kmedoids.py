@@ -15,6 +15,7 @@ from sklearn.model_selection import GridSearchCV
 
 from skstream.partition import KMedoids
 from skstream.partition._medoid_sample import Sample, thin
+from skstream.streaming import load, save
 
 from ..helpers import assert_same, feed, learned, state_bytes, three_groups
 
@@ -317,6 +318,13 @@ def test_a_loss_matrix_replaces_the_mismatch(loss, matrix):
         model.set_params(loss=None).partial_fit(frame)
 
 
+def test_categories_and_losses_survive_saving(tmp_path):
+    model = fit(shop(), loss={"size": {"S": {"M": 1, "L": 5}, "M": {"L": 2}}})
+    save(model, tmp_path / "model")
+    loaded = load(tmp_path / "model").partial_fit(shop(40))
+    assert_same(learned(loaded), learned(model.partial_fit(shop(40))))
+
+
 def test_an_unseen_category_matches_nothing_and_is_not_remembered():
     model = fit([["a", "x"], ["b", "y"]], 2)
     before = learned(model)
@@ -353,6 +361,7 @@ TABLE = cdist(POINTS, POINTS)
         ({"metric": lambda x, c: x[0] - c[0]}, POINTS, "metric gave -"),
         ({"metric_params": {"q": 1}}, POINTS, "does not take metric_params"),
         ({"metric": "kl", "metric_params": {"p": 1}}, POINTS, "takes no"),
+        ({"metric": uphill}, [["cat"], ["hat"], ["dog"]], "would go unused"),
         ({"max_samples": 5}, POINTS, "at least 6"),
         ({"categorical_features": ["shape"]}, shop(), "names column 'shape'"),
         ({"categorical_features": [True, False]}, shop(), "names or positions"),
