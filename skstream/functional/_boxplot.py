@@ -15,8 +15,8 @@ from .._core.compile import kernel
 from .._core.parameters import check_option
 from .._core.typing import Bools, Floats, Ints, Table
 from .._core.validation import check_values, unmask
+from ._depth import DEPTHS, count_bands
 
-DEPTHS = ("mbd", "bd")
 _WHISKER = 1.5
 
 
@@ -115,19 +115,13 @@ def boxplots(windows: Floats, method: str) -> tuple[Floats, Ints, Bools]:
     """Summarise each of (n_windows, n_points, n_curves).
 
     Returns the (n_windows, 5, n_points) boxplots, NaN where every curve is absent,
-    and for each curve the bands that hold it and whether it is an outlier. Counts
-    are integers so that equal depths tie exactly.
+    and for each curve the bands that hold it and whether it is an outlier.
     """
     windows = as_block(windows)
     n_windows, n_points, n_curves = windows.shape
     absent = np.isnan(windows[:, 0])
     n_present = n_curves - absent.sum(axis=1)
-    bands = np.zeros((n_windows, n_curves), np.int64)
-    if method == "mbd":
-        order = np.argsort(np.fmin(windows, np.inf), axis=2)  # absent curves last
-        _count_pointwise(windows, order, n_present, bands)
-    else:
-        _count_whole(windows, bands)
+    bands = count_bands(windows, n_present, method)
     bands[absent] = -1
     plots = np.full((n_windows, 5, n_points), np.nan)
     outlying = np.zeros(bands.shape, bool)
@@ -136,51 +130,10 @@ def boxplots(windows: Floats, method: str) -> tuple[Floats, Ints, Bools]:
 
 
 @kernel
-def _count_pointwise(
-    windows: Floats, order: Ints, n_present: Ints, bands: Ints
-) -> None:
-    """Add to `bands` the bands that hold each curve at each point."""
-    for w in range(len(windows)):
-        n = n_present[w]
-        for t in range(windows.shape[1]):
-            below = 0
-            while below < n:
-                end, value = below + 1, windows[w, t, order[w, t, below]]
-                while end < n and windows[w, t, order[w, t, end]] == value:
-                    end += 1
-                above = n - end
-                held = (n * (n - 1) - below * (below - 1) - above * (above - 1)) // 2
-                for rank in range(below, end):
-                    bands[w, order[w, t, rank]] += held
-                below = end
-
-
-@kernel
-def _count_whole(windows: Floats, bands: Ints) -> None:
-    """Add to `bands` the bands that hold each curve throughout."""
-    _, n_points, n = windows.shape
-    # Two bits a point, for above and below. A band misses a curve exactly if its
-    # two sides share a bit.
-    n_words = (n_points + 30) // 31
-    sides = np.empty((n, n_words), np.int64)
-    for w in range(len(windows)):
-        for i in range(n):
-            m = 0
-            for j in range(n):
-                if windows[w, 0, j] == windows[w, 0, j]:
-                    for word in range(n_words):
-                        sides[m, word] = 0
-                    for t in range(n_points):
-                        gap = windows[w, t, j] - windows[w, t, i]
-                        side = 1 if gap > 0 else 2 if gap < 0 else 0
-                        sides[m, t // 31] |= side << (2 * (t % 31))
-                    m += 1
-            for j in range(m):
-                for k in range(j):
-                    word = 0
-                    while word < n_words and sides[j, word] & sides[k, word] == 0:
-                        word += 1
-                    bands[w, i] += word == n_words
+def _widen(window: Floats, i: int, low: Floats, high: Floats) -> None:
+    """Widen the envelope from `low` to `high`, in place, to take in curve i."""
+    for t in range(len(window)):
+        low[t], high[t] = min(low[t], window[t, i]), max(high[t], window[t, i])
 
 
 @kernel
@@ -188,24 +141,21 @@ def _envelop(
     windows: Floats, ranking: Ints, n_present: Ints, plots: Floats, outlying: Bools
 ) -> None:
     """Overwrite `plots` and `outlying`, given the curves from deepest down."""
+    _, n_points, n_curves = windows.shape
     for w in range(len(windows)):
-        n = n_present[w]
+        window, plot, n = windows[w], plots[w], n_present[w]
         if n == 0:
             continue
-        for t in range(windows.shape[1]):
-            low = high = plots[w, 2, t] = windows[w, t, ranking[w, 0]]
-            for rank in range(1, (n + 1) // 2):
-                value = windows[w, t, ranking[w, rank]]
-                low, high = min(low, value), max(high, value)
-            plots[w, 1, t], plots[w, 3, t] = low, high
+        for t in range(n_points):
+            plot[1, t] = plot[2, t] = plot[3, t] = window[t, ranking[w, 0]]
+        for rank in range(1, (n + 1) // 2):
+            _widen(window, ranking[w, rank], plot[1], plot[3])
+        for t in range(n_points):
+            low, high = plot[0, t], plot[4, t] = plot[1, t], plot[3, t]
             reach = _WHISKER * (high - low)
-            for i in range(windows.shape[2]):
-                value = windows[w, t, i]
+            for i in range(n_curves):
+                value = window[t, i]
                 outlying[w, i] |= (value < low - reach) | (value > high + reach)
-        for t in range(windows.shape[1]):
-            low, high = plots[w, 1, t], plots[w, 3, t]
-            for rank in range((n + 1) // 2, n):
-                if not outlying[w, ranking[w, rank]]:
-                    value = windows[w, t, ranking[w, rank]]
-                    low, high = min(low, value), max(high, value)
-            plots[w, 0, t], plots[w, 4, t] = low, high
+        for rank in range((n + 1) // 2, n):
+            if not outlying[w, ranking[w, rank]]:
+                _widen(window, ranking[w, rank], plot[0], plot[4])

@@ -16,7 +16,7 @@ from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough
-from ._boxplot import DEPTHS
+from ._depth import DEPTHS
 from ._macro import (
     Macro,
     SlotSummary,

@@ -1,15 +1,21 @@
-"""Micro-clusters of boxplots."""
+"""Micro-clusters of boxplots.
+
+Kernels take boxplots flat, and centres also as columns, (5 * window_size, n), so that
+their loops run across the centres.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compile import kernel, reduction
+from .._core.compile import kernel
 from .._core.typing import Floats, Ints
 
 AUTO = -1.0
 GONE = -1
+# Columns are padded to a multiple of this, so that vector loops leave no remainder.
+_PAD = 16
 
 
 class Micro(NamedTuple):
@@ -37,35 +43,62 @@ class Step(NamedTuple):
     n_below_cap: int  # the windows that came before the cap was reached
 
 
+class _Room(NamedTuple):
+    """Micro-clusters being learned. Each stays in one place; spare places count 0."""
+
+    centers: Floats
+    columns: Floats
+    counts: Floats
+    updated: Ints
+    gaps: Floats  # the distances between places
+    places: Ints  # those in use, in order of creation, and then the spare ones
+
+
 def no_micro(window_size: int) -> Micro:
     """Return an empty set of micro-clusters."""
     return Micro(np.empty((0, 5, window_size)), np.empty(0), np.empty(0, np.int64))
 
 
-@reduction
-def _distance(first: Floats, second: Floats) -> float:
-    """Return the sum of the L2 distances between two boxplots' five curves."""
-    total = 0.0
-    for c in range(5):
-        squares = 0.0
-        for t in range(first.shape[1]):
-            squares += (first[c, t] - second[c, t]) ** 2
-        total += math.sqrt(squares)
-    return total
+def _flatten(plots: Floats, n_spare: int = 0) -> Floats:
+    """Copy boxplots into rows, followed by `n_spare` of zeros."""
+    rows = np.zeros((len(plots) + n_spare, 5 * plots.shape[2]))
+    rows[: len(plots)] = plots.reshape(len(plots), rows.shape[1])
+    return rows
+
+
+def _as_columns(centers: Floats, n_spare: int = 0) -> Floats:
+    n_spare += -(len(centers) + n_spare) % _PAD
+    return _flatten(centers, n_spare).T.copy()
 
 
 @kernel
-def _fill_table(plots: Floats, centers: Floats, out: Floats) -> None:
+def _measure(plots: Floats, columns: Floats, n: int, table: Floats) -> None:
+    """Overwrite `table` with distances to at least the first n columns.
+
+    Each is the sum of five curves' L2 distances.
+    """
+    size, width = len(columns) // 5, n + -n % _PAD
+    squares = np.empty(width)
     for i in range(len(plots)):
-        for j in range(len(centers)):
-            out[i, j] = _distance(plots[i], centers[j])
+        for j in range(width):
+            table[i, j] = squares[j] = 0.0
+        for c in range(5):
+            for t in range(c * size, (c + 1) * size):
+                value = plots[i, t]
+                for j in range(width):
+                    gap = value - columns[t, j]
+                    squares[j] += gap * gap
+            for j in range(width):
+                table[i, j] += math.sqrt(squares[j])
+                squares[j] = 0.0
 
 
 def boxplot_distances(plots: Floats, centers: Floats) -> Floats:
     """Return (n_plots, n_centers) distances between boxplots."""
-    out = np.empty((len(plots), len(centers)))
-    _fill_table(np.array(plots, order="C"), np.array(centers, order="C"), out)
-    return out
+    columns = _as_columns(centers)
+    table = np.empty((len(plots), columns.shape[1]))
+    _measure(_flatten(plots), columns, len(centers), table)
+    return table[:, : len(centers)]
 
 
 def least_distances(plots: Floats, centers: Floats) -> Floats:
@@ -77,63 +110,65 @@ def absorb(micro: Micro, plots: Floats, first_window: int, rules: Rules) -> Step
     """Learn consecutive windows' boxplots."""
     n = len(micro.counts)
     spare = min(len(plots), rules.max_size + 1 - n)
-    room = Micro._make(
-        np.concatenate([part, np.zeros((spare, *part.shape[1:]), part.dtype)])
-        for part in micro
+    columns = _as_columns(micro.centers, spare)
+    room = _Room(
+        _flatten(micro.centers, spare),
+        columns,
+        np.concatenate([micro.counts, np.zeros(spare)]),
+        np.concatenate([micro.updated, np.zeros(spare, np.int64)]),
+        np.zeros((n + spare, columns.shape[1])),
+        np.arange(n + spare),
     )
+    _measure(room.centers[:n], columns, n, room.gaps)
     moves, least = np.arange(n), np.full(len(plots), np.inf)
-    n, n_below_cap = _absorb(room, n, plots, first_window, rules, moves, least)
-    return Step(
-        Micro._make(part[:n].copy() for part in room), moves, least, n_below_cap
+    n, n_below_cap = _absorb(
+        room, n, _flatten(plots), first_window, rules, moves, least
     )
+    used = room.places[:n]
+    centers = room.centers[used].reshape(n, *plots.shape[1:])
+    learned = Micro(centers, room.counts[used], room.updated[used])
+    moves = np.where(moves == GONE, GONE, np.argsort(room.places)[moves])
+    return Step(learned, moves, least, n_below_cap)
 
 
 @kernel
-def _renew_gaps(centers: Floats, n: int, j: int, gaps: Floats) -> None:
-    """Overwrite the distances between centre j and the others of the first n."""
-    for other in range(n):
-        gaps[j, other] = gaps[other, j] = _distance(centers[j], centers[other])
-
-
-@kernel
-def _closest_pair(gaps: Floats, n: int) -> tuple[int, int]:
+def _closest_pair(gaps: Floats, places: Ints) -> tuple[int, int, float]:
+    """Return the first closest two of `places`, by position, and their distance."""
     first, second, least = 0, 1, np.inf
+    for j in range(len(places)):
+        for k in range(j + 1, len(places)):
+            gap = gaps[np.uint64(places[j]), np.uint64(places[np.uint64(k)])]
+            if gap < least:
+                first, second, least = j, k, gap
+    return first, second, least
+
+
+@kernel
+def _evict(room: _Room, n: int, expiry: float, moves: Ints) -> tuple[int, int]:
+    """Make a place spare; return it, and the place to merge it into or else GONE.
+
+    Overwrites `room.places` and `moves`.
+    """
+    places, updated = room.places, room.updated
+    position, heir = 0, GONE
     for j in range(n):
-        for k in range(j + 1, n):
-            if gaps[j, k] < least:
-                first, second, least = j, k, gaps[j, k]
-    return first, second
-
-
-@kernel
-def _add(micro: Micro, j: int, plot: Floats, count: float, window: int) -> None:
-    """Average `count` windows with the mean `plot` into micro-cluster j, in place."""
-    micro.counts[j] += count
-    micro.updated[j] = max(micro.updated[j], window)
-    share = count / micro.counts[j]
-    for c in range(5):
-        for t in range(plot.shape[1]):
-            micro.centers[j, c, t] += share * (plot[c, t] - micro.centers[j, c, t])
-
-
-@kernel
-def _remove(micro: Micro, n: int, gone: int, gaps: Floats) -> None:
-    """Close up the first n over micro-cluster `gone`, leaving the last empty."""
-    for j in range(gone, n):
-        stays = j + 1 < n
-        micro.counts[j] = micro.counts[j + 1] if stays else 0.0
-        micro.updated[j] = micro.updated[j + 1] if stays else 0
-        for c in range(5):
-            for t in range(micro.centers.shape[2]):
-                micro.centers[j, c, t] = micro.centers[j + 1, c, t] if stays else 0.0
-    for j in range(n - 1):
-        for k in range(n - 1):
-            gaps[j, k] = gaps[j + (j >= gone), k + (k >= gone)]
+        if updated[places[j]] < updated[places[position]]:
+            position = j
+    if updated[places[position]] >= expiry:
+        kept, position, _ = _closest_pair(room.gaps, places[:n])
+        heir = places[kept]
+    gone = places[position]
+    for j in range(position, n - 1):
+        places[j] = places[j + 1]
+    places[n - 1] = gone
+    for j in range(len(moves)):
+        moves[j] = heir if moves[j] == gone else moves[j]
+    return gone, heir
 
 
 @kernel
 def _absorb(
-    micro: Micro,
+    room: _Room,
     n: int,
     plots: Floats,
     first_window: int,
@@ -143,41 +178,43 @@ def _absorb(
 ) -> tuple[int, int]:
     """Learn the boxplots in place, skipping those of NaN; return n and n_below_cap.
 
-    Updates `moves` and overwrites `leasts`, as `Step` describes them.
+    `moves` follows the places of the first n, and `leasts` is overwritten.
     """
-    n_below_cap = 0
-    centers, counts, updated = micro
-    gaps = np.empty((len(counts), len(counts)))
-    for j in range(n):
-        _renew_gaps(centers, j + 1, j, gaps)
+    centers, columns, counts, updated, gaps, places = room
+    found, n_below_cap = np.empty((1, columns.shape[1])), 0
+    n_touched = n  # places that are, or have been, in use
     for w in range(len(plots)):
         n_below_cap += n < rules.max_size
-        if plots[w, 0, 0] != plots[w, 0, 0]:
+        if plots[w, 0] != plots[w, 0]:
             continue
-        now, best, least = first_window + w, 0, np.inf
+        _measure(plots[w : w + 1], columns, n_touched, found)
+        now, into, least = first_window + w, 0, np.inf
         for j in range(n):
-            distance = _distance(plots[w], centers[j])
-            if distance < least:
-                best, least = j, distance
+            if found[0, places[j]] < least:
+                into, least = places[j], found[0, places[j]]
         leasts[w], threshold = least, rules.threshold
         if threshold == AUTO and n > 1:
-            threshold = gaps[_closest_pair(gaps, n)]
+            threshold = _closest_pair(gaps, places[:n])[2]
         if not (least == 0 or least < threshold):
-            best, n = n, n + 1
-        _add(micro, best, plots[w], 1.0, now)
-        _renew_gaps(centers, n, best, gaps)
+            into, n = places[n], n + 1
+            n_touched = max(n_touched, n)
 
-        if n > rules.max_size:
-            kept, gone = GONE, 0
-            for j in range(n):
-                if updated[j] < updated[gone]:
-                    gone = j
-            if now - updated[gone] <= rules.max_age:
-                kept, gone = _closest_pair(gaps, n)
-                _add(micro, kept, centers[gone], counts[gone], updated[gone])
-                _renew_gaps(centers, n, kept, gaps)
-            _remove(micro, n, gone, gaps)
-            for j in range(len(moves)):
-                moves[j] = kept if moves[j] == gone else moves[j] - (moves[j] > gone)
-            n -= 1
+        # Add the window and then, over the cap, the younger of the closest pair.
+        plot, count, when = plots[w], 1.0, now
+        while into != GONE:
+            is_new = counts[into] == 0
+            counts[into] += count
+            updated[into] = when if is_new else max(updated[into], when)
+            share = count / counts[into]
+            for t in range(len(plot)):
+                old = 0.0 if is_new else centers[into, t]
+                centers[into, t] = columns[t, into] = old + share * (plot[t] - old)
+            _measure(centers[into : into + 1], columns, n_touched, found)
+            for j in range(n_touched):
+                gaps[into, j] = gaps[j, into] = found[0, j]
+            if n <= rules.max_size:
+                break
+            gone, into = _evict(room, n, now - rules.max_age, moves)
+            plot, count, when = centers[gone], counts[gone], updated[gone]
+            counts[gone], n = 0.0, n - 1
     return n, n_below_cap

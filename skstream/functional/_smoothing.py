@@ -15,6 +15,8 @@ from .._core.typing import Floats, Ints
 
 FEWEST_SPLINES = 4
 _GRID_SIZE = 25
+# Terms that `_multiply` adds in one pass, to spare loads and stores.
+_GROUP = 5
 
 
 @lru_cache(maxsize=8)
@@ -37,18 +39,26 @@ def count_splines(n_points: int, n_splines: int | str | None) -> int:
 
 def smooth(windows: Floats, n_splines: int | str | None) -> Floats:
     """Smooth (n_windows, n_points, n_streams), leaving NaN only in absent streams."""
-    n_points, curves = windows.shape[1], np.array(windows)
+    n_points, curves = windows.shape[1], windows
     gappy = bool(np.isnan(windows).any())
     if gappy:
+        curves = np.array(windows)
         _interpolate(curves)
     if not (n_terms := count_splines(n_points, n_splines)):
         return curves
     basis, penalties = _smoother(n_points, n_terms)
-    chosen = np.empty(len(curves), np.int64)
-    _smooth_whole(curves, basis, penalties, chosen)
+    # Without its first value a constant curve is zero, and so stays exact.
+    level = curves[:, :1]
+    smoothed = curves - level
+    coefficients = np.empty((len(curves), basis.shape[1], curves.shape[2]))
+    _multiply(_pad_terms(basis.T), smoothed, coefficients)
+    chosen = penalties[_least_gcv(smoothed, coefficients, penalties)]
+    coefficients /= 1.0 + chosen[:, :, None]
+    _multiply(_pad_terms(basis), coefficients, smoothed)
+    smoothed += level
     if gappy:
-        _refit_gappy(windows, curves, basis, penalties[chosen])
-    return curves
+        _refit_gappy(windows, smoothed, basis, chosen)
+    return smoothed
 
 
 @kernel
@@ -71,63 +81,45 @@ def _interpolate(curves: Floats) -> None:
                 curves[w, gap, i] = curves[w, last, i]
 
 
+def _least_gcv(curves: Floats, coefficients: Floats, penalties: Floats) -> Ints:
+    """Return each window's penalty of least generalised cross-validation error."""
+    squares, energy = _sum_squares(curves), _sum_squares(coefficients)
+    outside = squares.sum(axis=1) - energy.sum(axis=1)  # beyond the basis's reach
+    kept = 1.0 / (1.0 + penalties)
+    shrunk = ((1.0 - kept) ** 2 * energy[:, None]).sum(axis=2)
+    residual = np.maximum(outside, 0.0)[:, None] + shrunk
+    return (residual / (curves.shape[1] - kept.sum(axis=1)) ** 2).argmin(axis=1)
+
+
+def _sum_squares(values: Floats) -> Floats:
+    """Sum squares over the streams that are present."""
+    absent = np.isnan(values[:, :1])
+    if absent.any():
+        values = np.where(absent, 0.0, values)
+    return np.einsum("wti,wti->wt", values, values)
+
+
+def _pad_terms(matrix: Floats) -> Floats:
+    n_rows, n_terms = matrix.shape
+    padded = np.zeros((n_rows, n_terms + -n_terms % _GROUP))
+    padded[:, :n_terms] = matrix
+    return padded
+
+
 @kernel
-def _smooth_whole(
-    curves: Floats, basis: Floats, penalties: Floats, chosen: Ints
-) -> None:
-    """Smooth `curves` in place; overwrite `chosen` with each window's penalty.
-
-    A window's streams share the penalty of least generalised cross-validation error.
-    """
-    _, n_points, n = curves.shape
-    m = basis.shape[1]
-    level, squares = np.empty(n), np.empty(n)
-    coefficients, energy = np.empty((m, n)), np.empty(m)
-    for w in range(len(curves)):
-        window = curves[w]
-        # Without its first value a constant curve is zero, and so stays exact.
-        for i in range(n):
-            level[i], squares[i] = window[0, i], 0.0
-        for b in range(m):
-            for i in range(n):
-                coefficients[b, i] = 0.0
-        for t in range(n_points):
-            for i in range(n):
-                window[t, i] -= level[i]
-                squares[i] += window[t, i] * window[t, i]
-            for b in range(m):
-                u = basis[t, b]
-                for i in range(n):
-                    coefficients[b, i] += u * window[t, i]
-
-        outside = 0.0  # what the basis cannot fit at any penalty
-        for i in range(n):
-            outside += squares[i] if level[i] == level[i] else 0.0
-        for b in range(m):
-            energy[b] = 0.0
-            for i in range(n):
-                energy[b] += coefficients[b, i] ** 2 if level[i] == level[i] else 0.0
-            outside -= energy[b]
-        best, least = 0, np.inf
-        for g in range(len(penalties)):
-            residual, free = max(outside, 0.0), float(n_points)
-            for b in range(m):
-                kept = 1.0 / (1.0 + penalties[g, b])
-                residual += (1.0 - kept) ** 2 * energy[b]
-                free -= kept
-            if residual / free**2 < least:
-                best, least = g, residual / free**2
-        chosen[w] = best
-
-        for t in range(n_points):
-            for i in range(n):
-                window[t, i] = 0.0
-            for b in range(m):
-                u = basis[t, b] / (1.0 + penalties[best, b])
-                for i in range(n):
-                    window[t, i] += u * coefficients[b, i]
-            for i in range(n):
-                window[t, i] += level[i]
+def _multiply(left: Floats, right: Floats, out: Floats) -> None:
+    """Overwrite `out` with left @ right, where `left` is padded by `_pad_terms`."""
+    last = right.shape[1] - 1
+    for w in range(len(right)):
+        for a in range(len(left)):
+            for b in range(0, left.shape[1], _GROUP):
+                u0, u1, u2, u3, u4 = left[a, b : b + _GROUP]
+                b1, b2 = min(b + 1, last), min(b + 2, last)
+                b3, b4 = min(b + 3, last), min(b + 4, last)
+                for i in range(right.shape[2]):
+                    total = (out[w, a, i] if b else 0.0) + u0 * right[w, b, i]
+                    total = total + u1 * right[w, b1, i] + u2 * right[w, b2, i]
+                    out[w, a, i] = total + u3 * right[w, b3, i] + u4 * right[w, b4, i]
 
 
 @kernel

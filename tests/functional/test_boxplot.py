@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import rankdata
 
 from skstream.functional import band_depth, functional_boxplot
+from skstream.functional._depth import _network
 
 from . import twin
 
@@ -60,3 +62,32 @@ def test_a_lone_curve_and_bad_input():
         band_depth([[1, np.nan], [1, 2]])
     with pytest.raises(ValueError, match="method must be one of 'mbd', 'bd'"):
         band_depth([[1, 2]], "tukey")
+
+
+AWKWARD = {
+    "plain": lambda x: x,
+    "tied": np.round,
+    "signed zeros": lambda x: np.round(x / 3) * -1.0,
+    "a last bit apart": lambda x: np.sign(x) + np.round(3 * x) * 2.0**-52,
+    "shifted": lambda x: x + 1e12,
+    "beyond float32": lambda x: x * 1e90,
+    "below float32": lambda x: x * 1e-90,
+    "a wild first curve": lambda x: np.vstack([x[:1] - 1e9, x[1:]]),
+}
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.parametrize("n", [2, 3, 16, 17, 77, 128, 129, 512, 513])
+def test_depth_is_exact_however_close_the_values(kind, n):
+    curves = AWKWARD[kind](np.random.default_rng(n).normal(size=(n, 140)))
+    below, above = (rankdata(x, "min", axis=0) - 1 for x in (curves, -curves))
+    held = comb(n, 2) - below * (below - 1) // 2 - above * (above - 1) // 2
+    assert_array_equal(band_depth(curves), held.sum(axis=1) / (140 * comb(n, 2)))
+
+
+@pytest.mark.parametrize("n", [*range(1, 35), 65, 100, 300])
+def test_the_network_sorts(n):
+    values = np.random.default_rng(0).normal(size=(n, 300))
+    for pair in _network(n):
+        values[pair] = np.sort(values[pair], axis=0)
+    assert (np.diff(values, axis=0) > 0).all()
