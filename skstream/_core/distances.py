@@ -39,23 +39,31 @@ def encode_metric(metric: str | Distance) -> Metric:
 
 
 @kernel
-def squared_distances(row: Floats, centers: Floats, n: int, out: Floats) -> None:
-    """Overwrite `out[:n]` with squared Euclidean distances to the first n centres."""
-    for j in range(n):
-        out[j] = 0.0
+def add_squares(
+    row: Floats, centers: Floats, start: int, stop: int, n: int, out: Floats
+) -> None:
+    """Add to `out[:n]` the squared gaps in features `start` to `stop`, in order."""
     # Four features a pass spare three loads and stores of `out`; the sum is the same.
-    n_grouped = len(row) - len(row) % 4
-    for f in range(0, n_grouped, 4):
+    grouped = stop - (stop - start) % 4
+    for f in range(start, grouped, 4):
         w, x, y, z = row[f], row[f + 1], row[f + 2], row[f + 3]
         for j in range(n):
             a, b = w - centers[f, j], x - centers[f + 1, j]
             c, d = y - centers[f + 2, j], z - centers[f + 3, j]
             out[j] = out[j] + a * a + b * b + c * c + d * d
-    for f in range(n_grouped, len(row)):
+    for f in range(grouped, stop):
         x = row[f]
         for j in range(n):
             a = x - centers[f, j]
             out[j] += a * a
+
+
+@kernel
+def squared_distances(row: Floats, centers: Floats, n: int, out: Floats) -> None:
+    """Overwrite `out[:n]` with squared Euclidean distances to the first n centres."""
+    for j in range(n):
+        out[j] = 0.0
+    add_squares(row, centers, 0, len(row), n, out)
 
 
 @kernel

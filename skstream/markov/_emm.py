@@ -1,34 +1,35 @@
 """The extensible Markov model."""
 
-from collections.abc import Hashable
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array
 from sklearn.base import ClusterMixin
+from sklearn.utils import Bunch
 
-from .._core.base import DistancesMixin, StreamEstimator, mean_score
+from .._core.base import DistancesMixin, PartitionedEstimator
 from .._core.blocks import as_block, map_rows, map_threads, row_blocks
-from .._core.distances import METRICS, Distance, distance_table, encode_metric
+from .._core.distances import METRICS, Distance, distance_table
+from .._core.limits import check_memory
 from .._core.moments import fade_factor
 from .._core.parameters import check_integer, check_number, check_option
-from .._core.report import progress, warn
+from .._core.partitions import Partitions
+from .._core.report import progress
 from .._core.typing import Floats, Ints, Rows, Table
-from ._chain import Chain, count_matrix, no_chain, previous_labels, record
+from . import _model_edits
+from ._chain import count_matrix, from_counts
 from ._density import StepDensity
-from ._scores import METHODS, log_similarity, score_sequences
-from ._sequences import has_values, sequence_starts
-from ._states import Rules, States, learn_block, no_states
+from ._emm_editing import EditableEMM
+from ._learning import Model, check_domain, learn, learn_part, no_model
+from ._scores import Scoring, log_similarity, score_chain, score_path, tabulate
+from ._search import match_rows
+from ._sequences import Path, make_path, rows_with_values, sequence_starts
+
+# Stored models may know their state by this name.
+_State = Model
 
 
-class _State(NamedTuple):
-    states: States
-    chain: Chain
-    sequence_id: Hashable  # of the last row, or None
-    has_evicted: bool
-
-
-class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
+class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
     """Threshold clustering under an evolving Markov chain.
 
     A row joins the nearest state whose threshold it falls within, or starts a new
@@ -57,7 +58,7 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
     max_states : int, default=10_000
         At this many states, a new one replaces the lightest, with one warning.
     n_jobs : int, default=None
-        Threads for `predict`, `transform` and `score`. Learning is sequential.
+        Threads for `predict`, `transform` and scores. Learning is sequential.
     verbose : bool, default=False
         Show a progress bar while learning.
 
@@ -65,10 +66,12 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
     ----------
     labels_ : ndarray of shape (n_samples,)
         The state of each row of the latest call when it arrived; -1 for a break.
+    surprise_ : ndarray of shape (n_samples,)
+        The `surprise` of each row of the latest call, just before it was learned.
     n_states_ : int
     state_ids_ : ndarray of shape (n_states_,)
         The id of each row of the arrays below, and of the transition matrices.
-        Ids rise and are never reused, so eviction leaves gaps.
+        Ids rise and are never reused, so eviction and edits leave gaps.
     cluster_centers_ : ndarray of shape (n_states_, n_features)
     cluster_counts_ : ndarray of shape (n_states_,)
         The faded number of rows in each state.
@@ -77,13 +80,15 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
         The faded number of sequences that began in each state.
     current_state_ : int
         The state of the last row, or -1 between sequences.
+    chain_ : MarkovChain
+        A copy of the chain, which works on state ids instead of rows.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X has column names that are all strings.
 
     Notes
     -----
-    Memory is O(n_states * n_features + transitions seen), and a row takes
+    Memory is O(n_states * n_features + transitions seen), and a row takes at most
     O(n_states * n_features) time. As in R's rEMM, but not in the paper, a centroid
     stays put if the move would leave it within the threshold of two of the row's
     candidate states.
@@ -106,7 +111,6 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
 
     _fixed_params = ("metric", "center")
     _allow_nan = True
-    _state: _State
 
     def __init__(
         self,
@@ -163,18 +167,6 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
         """
         return self._update(X, False, sequence_ids)
 
-    def end_sequence(self) -> Self:
-        """Make the next row begin a new sequence.
-
-        Returns
-        -------
-        self
-        """
-        if self._has_state():
-            chain = self._state.chain._replace(current=-1)
-            self._state = self._state._replace(chain=chain)
-        return self
-
     def predict(self, X: Table, match: str | float = "nn") -> Ints:
         """Match each row to a state, without learning it.
 
@@ -190,8 +182,11 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
         ndarray of shape (n_samples,)
             State ids, and -1 where no state matches.
         """
-        positions = self._match(self._read_query(X), match)
-        return np.where(positions < 0, -1, self._state.states.ids[positions])
+        X = self._read_query(X)
+        positions, _ = self._match(X, *_read_match(match, "'nn', 'exact' or "))
+        labels = self._state.states.ids[positions]
+        labels[positions < 0] = -1
+        return labels
 
     def transform(self, X: Table) -> Floats:
         """Return the distance from each row to each state.
@@ -206,7 +201,14 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
             In the order of `state_ids_`; NaN where the two share no feature.
         """
         X = self._read_query(X)
-        return map_rows(self._distances, X, self.n_states_, self.n_jobs)
+        centers, metric = self._state.states.centers, self._rules()[0]
+        check_memory(
+            2.0 * len(X) * self.n_states_,
+            f"The distances from {len(X):,} rows to {self.n_states_:,} states",
+            "Transform fewer rows at a time, or use predict.",
+        )
+        distances = partial(distance_table, metric, centers=centers)
+        return map_rows(distances, X, self.n_states_, self.n_jobs)
 
     def score(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> float:
         """Return the mean log density of each row, given the previous row's state.
@@ -228,16 +230,43 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
         """
         X = self._read_query(X)
         starts, _ = sequence_starts(sequence_ids, len(X))
-        previous = previous_labels(self._match(X, "nn"), starts, -1)[: len(X)]
-        density = StepDensity(self._state.states, count_matrix(self._state.chain))
+        density = StepDensity(self._spreads(), self._state.chain)
+        positions, _ = self._match(X, 0.0, True)
+        return density.score(X, positions, starts, self.n_jobs)
 
-        def score_block(rows: slice) -> Floats:
-            block = as_block(X[rows])
-            return density.log_density(block, previous[rows])[has_values(block)]
+    def surprise(
+        self, X: Table, state: int | None = -1, *, sequence_ids: Table = None
+    ) -> Floats:
+        """Return how unexpected each row is, given the state of the one before.
 
-        blocks = row_blocks(len(X), max(X.shape[1], self.n_states_))
-        scores = np.concatenate(list(map_threads(score_block, blocks, self.n_jobs)))
-        return mean_score(scores, "row with a value")
+        A row outside every state is at least as surprising as any transition, and
+        more so the further out it lies.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows in time order. They are not learned.
+        state : int or None, default=-1
+            The state before the first row: -1 for a new sequence, None for the current.
+        sequence_ids : array-like of shape (n_samples,), default=None
+            A new sequence begins wherever this changes.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Finite bits, and 0 for a break.
+        """
+        X = self._read_query(X)
+        starts, _ = sequence_starts(sequence_ids, len(X))
+        positions, gaps = self._match(X, 1.0, True)
+        thresholds = self._state.states.thresholds[positions]
+        outside = (positions >= 0) & (gaps >= thresholds)
+        observed = map_rows(lambda block: (block == block).sum(axis=1), X, 1, None)
+        path = make_path(np.where(outside, -1, positions), observed > 0, starts)
+        bits = self._surprise(path, state)
+        doublings = np.log2(gaps[outside]) - np.log2(thresholds[outside])
+        bits[outside] += observed[outside] * doublings
+        return bits
 
     def score_sequence(
         self,
@@ -246,6 +275,9 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
         match: str | float = "exact",
         prior: float | None = None,
         *,
+        normalize: bool = True,
+        initial_transition: bool = False,
+        min_count: float = 0.0,
         sequence_ids: Table = None,
     ) -> float | Floats:
         """Score the transitions of a sequence, as the paper does.
@@ -262,11 +294,20 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
             uniform chain, "log_loss" the mean bits, "likelihood" the product and
             "log_likelihood" its log. "supported_transitions" is the share ever
             seen, and "supported_states" the share of rows that match a state.
+            "sum_transitions" is the mean count, and "aic" twice the model's number
+            of transitions minus twice the log-likelihood.
         match : {"exact", "nn", "weighted"} or float, default="exact"
             As in `predict`; an unmatched row gives probability 0. "weighted" is "nn"
             with less weight on rows far from their state.
         prior : float, default=None
             Added to every transition count; the estimator's `prior` by default.
+        normalize : bool, default=True
+            If False, means become sums, shares counts, and "product" the product.
+        initial_transition : bool, default=False
+            Also score the step into the first row, by `initial_counts_`.
+        min_count : float, default=0.0
+            States and transitions with a lower count are not supported, and add
+            nothing to "sum_transitions".
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes.
 
@@ -274,86 +315,91 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
         -------
         float, or an array with a score per sequence if X holds several
         """
-        X = self._read_query(X)
-        check_option("method", method, METHODS)
-        prior = self._params["prior"] if prior is None else prior
-        check_number("prior", prior, also="None or ")
-        weighted = isinstance(match, str) and match == "weighted"
-        positions = self._match(X, "nn" if weighted else match)
-        log_weights = np.zeros(len(X))
-        if weighted:
-            least = map_rows(self._least_distance, X, self.n_states_, self.n_jobs)
-            log_weights = log_similarity(least / self.thresholds_[positions])
-
-        rows = np.flatnonzero(map_rows(has_values, X, 1, None))
-        if not len(rows):
-            raise ValueError("score_sequence needs rows with values; X has none.")
-        numbers = np.cumsum(sequence_starts(sequence_ids, len(X))[0])[rows]
-        starts = (np.diff(rows, prepend=-2) > 1) | (np.diff(numbers, prepend=0) > 0)
-        counts = self.transition_counts()
-        scores = score_sequences(
-            counts, positions[rows], log_weights[rows], starts, method, prior
+        path = self._path(self._read_query(X), match, sequence_ids)
+        how = Scoring(
+            method, self._prior(prior), normalize, initial_transition, min_count
         )
-        return float(scores[0]) if len(scores) == 1 else scores
+        return score_path(self._state.chain, path, how)
 
-    def transition_counts(self) -> csr_array:
-        """Return the faded count of each transition seen.
+    def score_model(
+        self,
+        other: "EMM",
+        method: str = "product",
+        match: str | float = "exact",
+        prior: float | None = None,
+        *,
+        normalize: bool = True,
+        initial_transition: bool = False,
+        min_count: float = 0.0,
+    ) -> float:
+        """Score what another model has seen, as if it were one sequence.
 
-        Returns
-        -------
-        scipy.sparse.csr_array of shape (n_states_, n_states_)
-            From rows to columns, in the order of `state_ids_`.
-        """
-        return count_matrix(self._ready().chain)[1:]
-
-    def transition_matrix(self, prior: float = 0.0) -> Floats:
-        """Return the probability of each transition, as a dense matrix.
+        Its centres stand in for its rows, and each of its transitions counts as often
+        as it was taken.
 
         Parameters
         ----------
-        prior : float, default=0.0
-            Added to every count. Without it, a state never left stays where it is.
+        other : EMM
+            A fitted model of the same features.
+        method, match, prior, normalize, initial_transition, min_count
+            As in `score_sequence`.
 
         Returns
         -------
-        ndarray of shape (n_states_, n_states_)
-            Rows sum to 1, in the order of `state_ids_`.
+        float
         """
-        check_number("prior", prior)
-        matrix = self.transition_counts().toarray() + prior
-        never_left = np.flatnonzero(~matrix.any(axis=1))
-        matrix[never_left, never_left] = 1.0
-        matrix /= matrix.sum(axis=1, keepdims=True)
-        return matrix
+        self._ready()
+        self._check_comparable(other)
+        chain, centers = other._ready().chain, other.cluster_centers_
+        check_domain(self._rules()[0], centers, "other")
+        how = Scoring(
+            method, self._prior(prior), normalize, initial_transition, min_count
+        )
+        return score_chain(self._state.chain, chain, self._path(centers, match), how)
 
-    @property
-    def n_states_(self) -> int:
-        return len(self._seen().states.ids)
+    def transition_table(
+        self,
+        X: Table,
+        match: str | float = "exact",
+        prior: float | None = None,
+        *,
+        initial_transition: bool = False,
+        sequence_ids: Table = None,
+    ) -> Bunch:
+        """List the transitions of a sequence, each with its count and probability.
 
-    @property
-    def state_ids_(self) -> Ints:
-        return self._seen().states.ids.copy()
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        match, prior, initial_transition, sequence_ids
+            As in `score_sequence`. The weights of "weighted" are not applied.
 
-    @property
-    def cluster_centers_(self) -> Floats:
-        return self._seen().states.centers.T.copy()
+        Returns
+        -------
+        Bunch
+            Columns for `pandas.DataFrame`: the number of the `sequence`, the `row` of
+            X that the step leads to, the `source` and `target` ids (-1 for none), and
+            the model's `count` and `probability`.
+        """
+        path = self._path(self._read_query(X), match, sequence_ids)
+        chain = self._state.chain
+        return tabulate(chain, chain.ids, path, self._prior(prior), initial_transition)
 
-    @property
-    def cluster_counts_(self) -> Floats:
-        states = self._seen().states
-        return states.counts * states.scale
-
-    @property
-    def thresholds_(self) -> Floats:
-        return self._seen().states.thresholds.copy()
-
-    @property
-    def initial_counts_(self) -> Floats:
-        return count_matrix(self._seen().chain)[:1].toarray()[0]
-
-    @property
-    def current_state_(self) -> int:
-        return self._seen().chain.current
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model = state.get("_state")
+        if model is not None and "surprise_" not in state:
+            # Earlier releases kept moments by feature, and no sums for surprise.
+            states, chain = model.states, model.chain
+            weights, means, scatters = (part.T.copy() for part in states[4:7])
+            states = states._replace(weights=weights, means=means, scatters=scatters)
+            unscaled = count_matrix(chain._replace(scale=1.0))
+            chain = from_counts(chain.ids, unscaled, states.counts, chain.current)
+            chain = chain._replace(scale=states.scale)
+            state = state | {
+                "_state": model._replace(states=states, chain=chain),
+                "surprise_": np.full(len(state["labels_"]), np.nan),
+            }
+        super().__setstate__(state)
 
     def _check_params(self) -> None:
         check_number("threshold", self.threshold, positive=True)
@@ -375,67 +421,65 @@ class EMM(DistancesMixin, ClusterMixin, StreamEstimator):
     def _cluster_ids(self) -> Ints:
         return self._ready().states.ids
 
-    def _read(self, X: Table) -> Rows:
-        X = super()._read(X)
-        if self._params["metric"] == "kl" and X.size:
-            least = np.fmin.reduce(X, axis=None)
-            if least <= 0:
-                raise ValueError(
-                    f"metric='kl' needs positive values, but X contains {least}. Add "
-                    "1 to counts, or choose another metric."
-                )
+    def _read_query(self, X: Table) -> Rows:
+        X = super()._read_query(X)
+        if self._params["metric"] == "kl":
+            check_domain(self._rules()[0], X)
         return X
 
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
         X = self._read(X)
         if not self._has_state():
-            self._state = _State(no_states(X.shape[1]), no_chain(), None, False)
-        states, chain, sequence_id, has_evicted = self._state
-        starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
-        metric = encode_metric(self.metric)
-        moving = self.center == "centroid" or (
-            self.center == "auto" and self.metric == "euclidean"
+            self._state = no_model(X.shape[1])
+        model, self.labels_, self.surprise_ = learn(
+            self._state, X, sequence_ids, *self._rules(), self.verbose
         )
-        fade = fade_factor(self.decay)
-        rules = Rules(float(self.threshold), moving, fade, int(self.max_states))
+        self._accept(model, whole)
 
-        n_gone = states.next_id - len(states.ids)
-        labels = np.empty(len(X), np.int64)
-        for rows in progress(row_blocks(*X.shape), self.verbose, "EMM", "block"):
-            states, labels[rows] = learn_block(states, as_block(X[rows]), metric, rules)
-            chain = record(chain, states.ids, labels[rows], starts[rows], fade)
-        if whole and not len(states.ids):
-            raise ValueError("Every row of X is all NaN, so there is nothing to learn.")
-        if not has_evicted and states.next_id - len(states.ids) > n_gone:
-            has_evicted = True
-            warn(
-                f"EMM has reached max_states={self.max_states}: each new state now "
-                "evicts the lightest. Raise threshold or max_states to keep them all."
+    def _learn_partitions(self, parts: Partitions) -> None:
+        rows, sizes = self._read_partitions(parts)
+        metric, rules = self._rules()
+        found = rows.map(partial(learn_part, metric, rules))
+        found = [result for result, size in zip(found, sizes, strict=True) if size]
+        model = self._state = no_model(self.n_features_in_)
+        for part, n_rows in progress(found, self.verbose, "EMM", "partition"):
+            model = _model_edits.faded(model, fade_factor(self.decay, n_rows))
+            model = _model_edits.combined(model, part, metric, rules, merge=True)
+            model = model._replace(has_evicted=model.has_evicted or part.has_evicted)
+        self.surprise_ = np.empty(0)
+        self._accept(model, True)
+
+    def _match(self, X: Rows, multiple: float, always: bool) -> tuple[Ints, Floats]:
+        """Run `match_rows` over X."""
+        states, metric = self._state.states, self._rules()[0]
+
+        def match(rows: slice) -> tuple[Ints, Floats]:
+            block, centers = as_block(X[rows]), states.centers
+            return match_rows(
+                block, centers, states.thresholds, metric, multiple, always
             )
-        self._state = _State(states, chain, sequence_id, has_evicted)
-        self.labels_ = labels
 
-    def _distances(self, block: Floats) -> Floats:
-        metric = encode_metric(self._params["metric"])
-        return distance_table(metric, block, self._state.states.centers)
+        if len(X) == 1:
+            return match(slice(1))
+        blocks = row_blocks(*X.shape)
+        parts = map_threads(match, blocks, self.n_jobs)
+        positions, gaps = map(np.concatenate, zip(*parts, strict=True))
+        return positions, gaps
 
-    def _least_distance(self, block: Floats) -> Floats:
-        return np.fmin.reduce(self._distances(block), axis=1)
-
-    def _match(self, X: Rows, match: str | float) -> Ints:
-        """Return the position of each row's state, or -1."""
-        multiple = (
-            {"nn": 0.0, "exact": 1.0}.get(match) if isinstance(match, str) else None
+    def _path(self, X: Rows, match: str | float, sequence_ids: Table = None) -> Path:
+        starts, _ = sequence_starts(sequence_ids, len(X))
+        weighted = isinstance(match, str) and match == "weighted"
+        rule = _read_match("nn" if weighted else match, "'nn', 'exact', 'weighted' or ")
+        positions, gaps = self._match(X, *rule)
+        weights = (
+            log_similarity(gaps / self.thresholds_[positions]) if weighted else None
         )
-        if multiple is None:
-            check_number("match", match, positive=True, also="'nn', 'exact' or ")
-            multiple = float(match)
-        reach = multiple * self._state.states.thresholds
+        return make_path(positions, rows_with_values(X), starts, weights)
 
-        def match_block(block: Floats) -> Ints:
-            margins = np.fmin(self._distances(block) - reach, np.inf)  # NaN to inf
-            least = margins.min(axis=1)
-            matched = least < np.inf if match == "nn" else least <= 0
-            return np.where(matched, margins.argmin(axis=1), -1)
 
-        return map_rows(match_block, X, len(reach), self.n_jobs)
+def _read_match(match: str | float, names: str) -> tuple[float, bool]:
+    """Return the `multiple` and `always` of `match_rows`."""
+    if isinstance(match, str) and match in ("nn", "exact"):
+        return (0.0, True) if match == "nn" else (1.0, False)
+    check_number("match", match, positive=True, also=names)
+    return float(match), False

@@ -1,11 +1,38 @@
 """Where sequences begin and end."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.typing import Bools, Floats, Table
+from .._core.blocks import map_rows
+from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import is_missing
+
+
+class Path(NamedTuple):
+    """Rows as a chain sees them, without the breaks between sequences."""
+
+    n_rows: int  # with the breaks
+    rows: Ints  # where each came from
+    positions: Ints  # of its state, or -1
+    starts: Bools  # whether it begins a sequence
+    log_weights: Floats  # of its match
+
+
+def make_path(
+    positions: Ints, present: Bools, starts: Bools, log_weights: Floats | None = None
+) -> Path:
+    """Drop the rows not `present`. Those after them begin a sequence."""
+    rows = np.flatnonzero(present)
+    starts = (starts | np.concatenate([[False], ~present])[:-1])[rows]
+    weights = np.zeros(len(rows)) if log_weights is None else log_weights[rows]
+    return Path(len(present), rows, positions[rows], starts, weights)
+
+
+def rows_with_values(X: Rows) -> Bools:
+    """Do what `has_values` does, a block at a time."""
+    return map_rows(has_values, X, 1, None)
 
 
 def has_values(block: Floats) -> Bools:

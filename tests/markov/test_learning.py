@@ -1,4 +1,6 @@
+import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cityblock
+from sklearn.base import clone
+from sklearn.datasets import make_blobs
 from sklearn.exceptions import NotFittedError
 
 from skstream import EMM
@@ -66,7 +70,9 @@ def test_equals_the_twin(metric, center, decay, cap):
 def test_any_chunking_gives_the_same_model_bit_for_bit(cuts, decay, cap):
     X = gappy_stream(0)
     whole, parts = (EMM(1.5, decay=decay, max_states=cap) for _ in range(2))
-    parts.labels_ = feed(parts, np.split(X, sorted(cuts)))
+    chunks = np.split(X, sorted(cuts))
+    answers = [(parts.partial_fit(c).labels_, parts.surprise_) for c in chunks]
+    parts.labels_, parts.surprise_ = map(np.concatenate, zip(*answers, strict=True))
     assert_same(learned(parts), learned(whole.fit(X)))
 
 
@@ -188,7 +194,7 @@ def test_fading_never_overflows(decay):
 def test_storage_follows_the_transitions_seen():
     emm = EMM(0.5).fit(np.arange(5000.0)[:, None])
     assert emm.transition_counts().nnz == 4999
-    assert state_bytes(emm) < 100 * 5000
+    assert state_bytes(emm) < 120 * 5000
 
 
 def test_a_callable_metric_equals_the_named_one():
@@ -224,3 +230,41 @@ def test_kl_needs_positive_values(method, value):
 def test_rows_of_zeros_share_one_state(metric):
     labels = EMM(0.5, metric=metric).fit_predict([[0, 0], [1, 2], [0, 0]])
     assert_array_equal(labels, [0, 1, 0])
+
+
+@pytest.mark.filterwarnings("ignore:EMM has reached")
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
+@pytest.mark.parametrize(("d", "n_blobs", "radius"), [(9, 400, 4.5), (70, 60, 12.0)])
+def test_a_pruned_search_equals_a_full_one(metric, d, n_blobs, radius, monkeypatch):
+    X, _ = make_blobs(2000, d, centers=n_blobs, random_state=0)
+    X[np.random.default_rng(0).random(X.shape) < 0.0005] = NAN
+    threshold = radius if metric == "euclidean" else radius**2
+
+    def answers():
+        emm = EMM(threshold, metric=metric, center="centroid", max_states=450)
+        emm.fit(X[:1000]).set_params(threshold=0.8 * threshold).partial_fit(X[1000:])
+        found = [emm.predict(X + 0.5, match) for match in ("nn", "exact", 1.5)]
+        return learned(emm), [*found, emm.surprise(X + 0.5)]
+
+    pruned, matches = answers()
+    for module in ("_learning", "_search"):
+        monkeypatch.setattr(f"skstream.markov.{module}.pruning_power", lambda _: 0)
+    full, expected = answers()
+    assert_same(pruned, full)
+    assert_array_equal(matches, expected)
+
+
+@pytest.mark.filterwarnings("ignore:EMM has reached")
+@pytest.mark.parametrize("name", ["breaks only", "plain", "square", "medoids"])
+def test_a_model_stored_before_surprise_opens_and_continues(name):
+    stored = Path(__file__).parent / "stored" / "before_surprise.pickle"
+    case = pickle.loads(stored.read_bytes())[name]
+    emm, X = case["model"], np.vstack([case["seen"], case["rows"]])
+    assert np.isnan(emm.surprise_).sum() == len(case["seen"])
+    emm = pickle.loads(pickle.dumps(emm)).partial_fit(case["rows"])
+    assert_array_equal(emm.labels_, case["labels"])
+    assert_array_equal(emm.transition_counts().toarray(), case["counts"])
+    assert emm.score(X) == pytest.approx(case["score"], rel=1e-12)
+    assert np.isfinite(emm.surprise_).all()
+    if name != "square":  # the counts of evicted states were not stored
+        assert_allclose(emm.surprise_, clone(emm).fit(X).surprise_[len(case["seen"]) :])

@@ -1,16 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from skstream import EMM
 from skstream.datasets import make_markov_stream
-
-
-@pytest.fixture
-def emm():
-    """0 goes to 1 three times in four; 1 goes to 0, and once to 2, never left."""
-    return EMM().fit(10 * np.array([[0, 0, 1, 0, 1, 0, 1, 2]]).T)
+from skstream.markov._scores import METHODS
 
 
 def test_transition_matrix(emm):
@@ -34,6 +30,8 @@ def test_transition_matrix(emm):
         ("log_likelihood", np.log(0.25)),
         ("supported_transitions", 1),
         ("supported_states", 1),
+        ("sum_transitions", 2),
+        ("aic", 2 * 4 - 2 * np.log(0.25)),
     ],
 )
 def test_sequence_scores_by_hand(emm, method, value):
@@ -54,7 +52,7 @@ def test_sequences_are_scored_one_by_one(emm):
 
 
 def test_a_long_sequence_does_not_underflow(emm):
-    X = np.tile([[0], [10]], (50_000, 1))
+    X = np.tile([[0], [10]], (500_000, 1))
     assert emm.score_sequence(X, prior=0) == pytest.approx(np.sqrt(0.5), rel=1e-4)
 
 
@@ -102,3 +100,83 @@ def test_score_is_finite_at_any_threshold(threshold):
         make_markov_stream(100, random_state=0)[0], np.ones(100), np.full(100, np.nan)
     ]
     assert np.isfinite(EMM(threshold).fit(X).score(np.nan_to_num(X) * 1e90))
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "value"),
+    [
+        ("product", {"normalize": False}, 1 / 4),
+        ("sum", {"normalize": False}, 13 / 12),
+        ("log_loss", {"normalize": False}, 2),
+        ("supported_states", {"normalize": False}, 3),
+        ("product", {"initial_transition": True}, 0.25 ** (1 / 3)),
+        ("likelihood", {"initial_transition": True, "prior": 1}, 2 / 4 * 4 / 7 * 2 / 6),
+        ("supported_transitions", {"min_count": 2}, 1 / 2),
+        ("supported_states", {"min_count": 2}, 2 / 3),
+        ("sum_transitions", {"min_count": 2}, 3 / 2),
+    ],
+)
+def test_scoring_options_by_hand(emm, method, options, value):
+    X, options = np.array([[0], [10], [20]]), {"prior": 0} | options
+    assert emm.score_sequence(X, method, **options) == pytest.approx(value)
+    assert emm.chain_.score_sequence(X // 10, method, **options) == pytest.approx(value)
+
+
+def test_one_row_has_an_initial_transition(emm):
+    scores = emm.score_sequence([[0], [np.nan], [10]], prior=0, initial_transition=True)
+    assert_array_equal(scores, [1, 0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"match": "near"}, "'nn', 'exact', 'weighted' or"),
+        ({"normalize": "no"}, "normalize must be True or False"),
+        ({"prior": -1}, "prior"),
+        ({"min_count": None}, "min_count"),
+    ],
+)
+def test_bad_scoring_options(emm, options, message):
+    with pytest.raises(ValueError, match=message):
+        emm.score_sequence([[0], [10]], **options)
+
+
+def test_transition_table(emm):
+    X = [[0], [10], [99], [np.nan], [10], [10]]
+    table = pd.DataFrame(emm.transition_table(X, prior=0))
+    assert list(table) == [
+        "sequence",
+        "row",
+        "source",
+        "target",
+        "count",
+        "probability",
+    ]
+    assert_allclose(
+        table, [[0, 1, 0, 1, 3, 0.75], [0, 2, 1, -1, 0, 0], [1, 5, 1, 1, 0, 0]]
+    )
+    table = emm.transition_table(X, "nn", initial_transition=True)
+    assert_array_equal(table.source, [-1, 0, 1, -1, 1])
+    assert_allclose(table.probability, [2 / 4, 4 / 7, 2 / 6, 1 / 4, 1 / 6])
+    assert len(emm.transition_table(np.empty((0, 1))).row) == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("match", ["exact", "weighted"])
+@pytest.mark.parametrize("initial", [False, True])
+def test_a_model_scores_as_the_rows_that_it_saw(emm, method, match, initial):
+    X = 0.5 + 10 * np.array([[1, 0, 1, 2, 2, 0, 1, 0]]).T
+    found = emm.score_model(EMM().fit(X), method, match, initial_transition=initial)
+    expected = emm.score_sequence(X, method, match, initial_transition=initial)
+    assert found == pytest.approx(expected)
+
+
+def test_only_comparable_models_are_scored(emm):
+    for other, message in [
+        ([[0]], "must be an EMM"),
+        (EMM(), "not fitted"),
+        (EMM().fit([[0, 0]]), "same columns"),
+        (EMM().fit([[0]]), "no transition"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            emm.score_model(other)

@@ -55,3 +55,21 @@ def learn(X, threshold, metric, moving, decay, max_states):
     table = np.array([[steps[a, b] for b in centers] for a in (-1, *centers)])
     found = list(centers), list(centers.values()), list(counts.values())
     return labels[1:], *found, table[0], table[1:]
+
+
+def surprise(labels, decay):
+    """Return the bits of each label, given those before it."""
+    visits, steps, bits, before = defaultdict(float), defaultdict(float), [], -1
+    for label in labels:
+        if label >= 0:
+            for table in (visits, steps):
+                for key in table:
+                    table[key] *= 2.0**-decay
+            total = sum(visits.values()) + 1
+            left = sum(count for (a, _), count in steps.items() if a == before) + 1
+            chance = (steps[before, label] + visits[label] / total) / left
+            visits[label] += 1
+            steps[before, label] += 1
+        bits.append(0.0 if label < 0 else -np.log2(max(chance, total**-2)))
+        before = label
+    return bits

@@ -1,0 +1,344 @@
+"""A Markov chain that learns from labels."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+from sklearn.utils import Tags, check_random_state
+
+from .._core.base import mean_score
+from .._core.blocks import slices
+from .._core.moments import fade_factor
+from .._core.parameters import check_number
+from .._core.report import progress
+from .._core.typing import Floats, Ints, Rows, Seed, Table
+from ._chain import (
+    Chain,
+    added,
+    current_position,
+    faded,
+    membership,
+    no_chain,
+    redistributed,
+    split,
+    with_states,
+)
+from ._chain_model import Label
+from ._editing import EditableChainModel, read_shares
+from ._label_scoring import LabelScoring
+from ._labels import read_label, read_labels
+from ._recording import SPAN, record
+from ._sequences import Path, make_path
+
+
+class _State(NamedTuple):
+    chain: Chain  # its ids are positions in `labels`
+    labels: tuple[Label, ...]  # sorted
+    sequence_id: Hashable  # of the last label, or None
+
+    def places(self, labels: Iterable[Label]) -> Ints:
+        """Return the position of each label, or -1 where it is unknown."""
+        known = {label: i for i, label in enumerate(self.labels)}
+        return np.array([known.get(label, -1) for label in labels], np.int64)
+
+    def including(self, labels: Iterable[Label]) -> "_State":
+        """Add a state for each of these labels that has none."""
+        union = {*self.labels, *labels}
+        if len(union) == len(self.labels):
+            return self
+        kinds = {type(label): label for label in union}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"Labels must be all integers or all strings; got {kinds[int]!r} and "
+                f"{kinds[str]!r}. Convert one kind."
+            )
+        wider = self._replace(labels=tuple(sorted(union)))
+        chain = _renumbered(self.chain, wider.places(self.labels))
+        return wider._replace(chain=with_states(chain, np.arange(len(union))))
+
+
+def _renumbered(chain: Chain, ids: Ints) -> Chain:
+    position = current_position(chain)
+    return chain._replace(ids=ids, current=-1 if position < 0 else int(ids[position]))
+
+
+class MarkovChain(LabelScoring, EditableChainModel):
+    """A first-order Markov chain whose states come and go.
+
+    It counts the steps between consecutive labels, and starts a state for each new
+    one. Labels are strings, or integers from 0; -1, None or NaN ends a sequence. Any
+    chunking of a stream gives the same chain.
+
+    Parameters
+    ----------
+    decay : float, default=0.0
+        Each label fades every count by ``2 ** -decay``.
+    prior : float, default=1.0
+        The count added to every transition by `score_sequence`.
+    verbose : bool, default=False
+        Show a progress bar while learning.
+
+    Attributes
+    ----------
+    surprise_ : ndarray of shape (n_samples,)
+        The bits of surprise of each label of the latest call, before it was learned.
+    n_states_ : int
+    state_ids_ : ndarray of shape (n_states_,)
+        The labels, sorted. This is the order of all other arrays.
+    state_counts_ : ndarray of shape (n_states_,)
+        The faded number of visits to each state.
+    initial_counts_ : ndarray of shape (n_states_,)
+        The faded number of sequences that began in each state.
+    current_state_ : int or str
+        The last label, or -1 between sequences.
+
+    Notes
+    -----
+    Memory is O(states + transitions seen).
+
+    References
+    ----------
+    M. Hahsler and M. H. Dunham, "rEMM: Extensible Markov Model for Data Stream
+    Clustering in R", Journal of Statistical Software, 2010, section 2.
+
+    Examples
+    --------
+    >>> from skstream.markov import MarkovChain
+    >>> chain = MarkovChain().fit(["sun", "sun", "rain", "sun", "rain"])
+    >>> chain.forecast_state()
+    'sun'
+    >>> chain.stationary_distribution().round(2)
+    array([0.4, 0.6])
+    """
+
+    _fixed_params = ()
+    _chunk_attributes = ("surprise_",)
+    _allow_nan = True
+    _state: _State
+
+    def __init__(
+        self, *, decay: float = 0.0, prior: float = 1.0, verbose: bool = False
+    ) -> None:
+        self.decay = decay
+        self.prior = prior
+        self.verbose = verbose
+
+    def fit(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> Self:
+        """Start afresh and learn labels in order.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples,) or (n_samples, 1), or list of sequences
+            The labels. The sequences of a list are each whole.
+        y : ignored
+        sequence_ids : array-like of shape (n_samples,), default=None
+            A new sequence begins wherever this changes.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, True, sequence_ids)
+
+    def partial_fit(
+        self, X: Table, y: Table = None, *, sequence_ids: Table = None
+    ) -> Self:
+        """Learn more labels, continuing the current sequence.
+
+        Parameters
+        ----------
+        X, y, sequence_ids
+            As in `fit`.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, False, sequence_ids)
+
+    def score(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> float:
+        """Return the mean log probability of each label, given the one before.
+
+        Parameters
+        ----------
+        X, y, sequence_ids
+            As in `fit`.
+
+        Returns
+        -------
+        float
+            Minus the mean `surprise`, in nats; finite, and higher is better.
+        """
+        path = self._path(X, sequence_ids)
+        return -math.log(2) * mean_score(self._surprise(path, -1)[path.rows], "label")
+
+    def sample(
+        self, n_steps: int = 1, state: Label | None = None, random_state: Seed = None
+    ) -> Rows:
+        """Simulate the labels that follow a state.
+
+        Parameters
+        ----------
+        n_steps : int, default=1
+        state : label, default=None
+            As in `forecast`.
+        random_state : int, RandomState instance or None, default=None
+
+        Returns
+        -------
+        ndarray of shape (n_steps,)
+        """
+        positions = self._walk(n_steps, state, check_random_state(random_state))
+        return self.state_ids_[positions]
+
+    def add_states(self, ids: Table) -> Self:
+        """Add states with no counts, also to a chain that has seen nothing.
+
+        Parameters
+        ----------
+        ids : label or list of labels
+            Labels that are not yet states.
+
+        Returns
+        -------
+        self
+        """
+        if self._has_state():
+            self._state = self._state.including(self._new_labels(ids))
+        else:
+            state = _State(no_chain(), (), None).including(self._new_labels(ids))
+            self._params = self._checked_params()
+            self._state, self.surprise_ = state, np.empty(0)
+        return self
+
+    def split_state(self, state: Label, into: Table, shares: Table = None) -> Self:
+        """Replace a state by several, which divide its counts in and out.
+
+        Parameters
+        ----------
+        state : label
+        into : list of labels
+            The parts. None may be a state already, except the one that is split.
+        shares : list of float, default=None
+            The relative size of each part; equal by default.
+
+        Returns
+        -------
+        self
+        """
+        position = self._position(state)
+        old = self._state.labels
+        parts = self._new_labels(into, but=old[position])
+        shares = read_shares(shares, len(parts))
+        self._state.including(parts)  # refuses labels of the other kind
+        labels = [*old[:position], *old[position + 1 :], *parts]
+        ids = len(old) + np.arange(len(parts))
+        chain = split(self._state.chain, position, ids, shares)
+        new = self._state._replace(labels=tuple(sorted(labels)))
+        order = membership(new.places(labels), len(labels))
+        self._state = new._replace(
+            chain=redistributed(chain, np.arange(len(labels)), order)
+        )
+        return self
+
+    def combine(self, other: "MarkovChain") -> Self:
+        """Add the counts of another chain. Equal labels are the same state.
+
+        Parameters
+        ----------
+        other : MarkovChain
+            It is left as it is.
+
+        Returns
+        -------
+        self
+        """
+        if not isinstance(other, MarkovChain):
+            raise ValueError(
+                f"other must be a MarkovChain; got {type(other).__name__}."
+            )
+        theirs = other._seen()
+        state = self._seen().including(theirs.labels)
+        ids = state.chain.ids
+        places = ids, state.places(theirs.labels)
+        self._state = state._replace(
+            chain=added(state.chain, theirs.chain, ids, places)
+        )
+        return self
+
+    @property
+    def state_ids_(self) -> Rows:
+        labels = self._seen().labels
+        return np.array(
+            labels, object if labels and type(labels[0]) is str else np.int64
+        )
+
+    @property
+    def state_counts_(self) -> Floats:
+        chain = self._seen().chain
+        return chain.visits * chain.scale
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.one_d_array = tags.input_tags.string = True
+        tags.input_tags.two_d_array = False
+        return tags
+
+    def _check_params(self) -> None:
+        check_number("decay", self.decay)
+        check_number("prior", self.prior)
+
+    def _missing(self) -> str | None:
+        return None if self.n_states_ else "a label"
+
+    def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
+        state = self._state if self._has_state() else _State(no_chain(), (), None)
+        run = read_labels(X, sequence_ids, state.sequence_id)
+        if whole and not run.names:
+            raise ValueError("X has no labels, so there is nothing to learn.")
+        state = state.including(run.names)
+        labels = np.append(state.places(run.names), -1)[run.codes]
+        chain, fade, bits = state.chain, fade_factor(self.decay), np.zeros(len(labels))
+        for rows in progress(slices(len(labels), SPAN), self.verbose, "Chain", "block"):
+            chain = record(chain, labels[rows], run.starts[rows], fade, bits[rows])
+        if run.closed:
+            chain = chain._replace(current=-1)
+        self._state, self.surprise_ = _State(chain, state.labels, run.sequence_id), bits
+
+    def _path(self, X: Table, sequence_ids: Table) -> Path:
+        state, run = self._ready(), read_labels(X, sequence_ids)
+        state.including(run.names)  # refuses labels of the other kind
+        positions = np.append(state.places(run.names), -1)[run.codes]
+        return make_path(positions, run.codes >= 0, run.starts)
+
+    def _new_labels(self, ids: Table, but: Label | None = None) -> list[Label]:
+        ids = [ids] if isinstance(ids, str) or not np.iterable(ids) else ids
+        labels = [read_label(label) for label in ids]
+        taken = {-1, *(self._state.labels if self._has_state() else ())} - {but}
+        for label in labels:
+            if label in taken:
+                raise ValueError(
+                    f"The label {label!r} is in use. Give each new state its own."
+                )
+            taken.add(label)
+        return labels
+
+    def _regrouped(self, groups: Ints, heads: Ints) -> _State:
+        chain, labels, sequence_id = self._state
+        n = len(heads)
+        chain = redistributed(chain, np.arange(n), membership(groups, n))
+        return _State(chain, tuple(labels[i] for i in heads), sequence_id)
+
+    def _faded(self, factor: float) -> _State:
+        return self._state._replace(chain=faded(self._state.chain, factor))
+
+
+def standalone(
+    chain: Chain, sequence_id: Hashable, decay: float, prior: float
+) -> MarkovChain:
+    """Wrap another model's chain. Changing either leaves the other as it is."""
+    model = MarkovChain(decay=decay, prior=prior).add_states([])
+    positions = _renumbered(chain, np.arange(len(chain.ids)))
+    model._state = _State(positions, tuple(chain.ids.tolist()), sequence_id)
+    return model
