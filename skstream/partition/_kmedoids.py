@@ -97,7 +97,7 @@ class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
 
     Examples
     --------
-    >>> from skstream.partition import KMedoids
+    >>> from skstream import KMedoids
     >>> X = [[0, "red"], [1, "red"], [2, "blue"], [10, "blue"]]
     >>> model = KMedoids(2, random_state=0).fit(X)
     >>> model.cluster_centers_.tolist()
