@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Set
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -23,7 +23,7 @@ Label: TypeAlias = int | str
 class ChainModel(StreamEstimator):
     """An estimator whose `_state` has a `chain`."""
 
-    _chunk_attributes = ("labels_", "surprise_")
+    _chunk_attributes: ClassVar[tuple[str, ...]] = ("labels_", "surprise_")
     surprise_: Floats
 
     def end_sequence(self) -> Self:

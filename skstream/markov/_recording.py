@@ -1,6 +1,7 @@
 """Counting a run of labels into a chain, and the surprise of each."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ _SCRAMBLE = 0x9E3779B1
 
 
 @kernel
-def _chance(count: float, departures: float, visits: float, total: float) -> float:
-    """Return the chance of a step; this also takes arrays.
+def _chance(count: Any, departures: Any, visits: Any, total: float) -> Any:
+    """Return the chance of a step, or of arrays of them.
 
     One count, spread over the state frequencies, is added to the source's own. The
     floor is the least that a step to a state seen once can get, and an unseen state

@@ -108,7 +108,7 @@ def _score(chain: Chain, steps: Steps, how: Scoring) -> Floats:
             terms = np.log(chances) + steps.log_weights
         terms += math.log(len(chain.ids)) if method == "log_odds" else 0.0
 
-    scores = np.bincount(steps.sequences, terms * steps.repeats)
+    scores = np.bincount(steps.sequences, terms * steps.repeats).astype(np.float64)
     if method == "aic":
         return 2.0 * count_matrix(chain)[1:].nnz - 2.0 * scores
     if how.normalize and method not in ("likelihood", "log_likelihood"):

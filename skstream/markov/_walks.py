@@ -26,7 +26,7 @@ class Moves(NamedTuple):
 def moves(chain: Chain, prior: float = 0.0) -> Moves:
     """Scale each row of counts to sum 1. A state never left stays where it is."""
     cells, n = count_matrix(chain)[1:].tocoo(), len(chain.ids)
-    totals = np.bincount(cells.row, cells.data, n) + prior * float(n)
+    totals: Floats = count_matrix(chain).sum(axis=1)[1:] + prior * float(n)
     stuck = np.flatnonzero(totals == 0)
     totals[stuck] = 1.0
     chances = np.concatenate([cells.data / totals[cells.row], np.ones(len(stuck))])
