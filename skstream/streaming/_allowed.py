@@ -17,7 +17,9 @@ from .._core.extras import require
 
 # Objects of these classes are built empty and then given their attributes.
 _CLASSES = {
-    "sklearn.cluster": "FeatureAgglomeration KMeans MiniBatchKMeans",
+    "sklearn.cluster": """AffinityPropagation AgglomerativeClustering DBSCAN
+        FeatureAgglomeration KMeans MeanShift MiniBatchKMeans OPTICS
+        SpectralClustering""",
     "sklearn.compose": "ColumnTransformer make_column_selector",
     "sklearn.decomposition": """FactorAnalysis FastICA IncrementalPCA MiniBatchNMF NMF
         PCA TruncatedSVD""",

@@ -30,7 +30,7 @@ from ._steps import (
     unseeded,
 )
 from ._undo import all_or_nothing, snapshot
-from ._values import as_stored
+from ._values import copy_table
 
 
 class _Call(NamedTuple):
@@ -41,6 +41,9 @@ class _Call(NamedTuple):
     learn: dict[str, Keywords]
     transform: dict[str, Keywords]
     ends_sequence: bool = False
+
+    def copy(self) -> "_Call":
+        return _Call(copy_table(self.X), *deepcopy(self[1:]))
 
 
 class _WarmUp(NamedTuple):
@@ -297,10 +300,10 @@ class StreamPipeline(Pipeline):
         n_rows = state.n_rows + count_rows(call.X)
         is_over = n_rows >= (self.warm_up or 0)
         # Copied because the caller may fill the same array with the next chunk.
-        kept = () if is_over else (deepcopy(call._replace(X=as_stored(call.X))),)
+        kept = () if is_over else (call.copy(),)
         if is_over or n_rows >= 2 * state.n_learned:
             # And again because a step with copy=False writes into its input.
-            copies = [*deepcopy(state.calls), call]
+            copies = [*map(_Call.copy, state.calls), call]
             state = state._replace(n_learned=n_rows, seed=self._relearn(state, copies))
         else:
             self._pass(call, self.steps[-1:])

@@ -3,6 +3,7 @@
 import datetime as dt
 import sys
 from collections.abc import Callable
+from copy import deepcopy
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -136,9 +137,11 @@ def _frame(columns: Any, index: Any, cells: Any) -> Any:
     return frame
 
 
-def as_stored(X: Any) -> Any:
-    """Lay a pandas frame out in memory as it would be after saving and loading."""
-    return _frame(*_split_frame(X)) if KINDS["pandas.DataFrame"].matches(X) else X
+def copy_table(X: Any) -> Any:
+    """Copy a table, laid out in memory as it would be after saving and loading."""
+    if KINDS["pandas.DataFrame"].matches(X):
+        return _frame(*deepcopy(_split_frame(X)))
+    return deepcopy(X)
 
 
 def _polars_type(series: Any) -> str:
@@ -239,8 +242,8 @@ KINDS = {
     ),
     "pandas.MultiIndex": Kind(
         _instance("pandas", "MultiIndex"),
-        lambda value: (list(value), list(value.names)),
-        lambda items, names: _pandas().MultiIndex.from_tuples(items, names=names),
+        lambda value: (list(value.levels), list(value.codes), list(value.names)),
+        lambda levels, codes, names: _pandas().MultiIndex(levels, codes, names=names),
     ),
     "pandas.Index": Kind(
         _instance("pandas", "Index"),

@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cityblock
 from sklearn import config_context
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.decomposition import IncrementalPCA
@@ -26,8 +26,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-from skstream import BFR, EMM, SplineTrajectoryKMeans
-from skstream.streaming import StreamPipeline, load, save
+from skstream import BFR, EMM, KMedoids, SplineTrajectoryKMeans
+from skstream.streaming import StreamPipeline, fit_stream, load, save
 from skstream.streaming._allowed import _CLASSES, _FUNCTIONS, AllowList
 
 from ..helpers import MAKERS, each_estimator, three_groups
@@ -48,6 +48,29 @@ def test_stopping_after_every_chunk_equals_an_unbroken_run(make, way, reopen):
         model.partial_fit(chunk)
         unbroken.partial_fit(chunk)
     assert_identical(model, unbroken)
+
+
+@each_estimator()
+@pytest.mark.parametrize("table", [FRAME, pl.DataFrame(X)], ids=["pandas", "polars"])
+def test_fitted_models_with_names_generators_and_output_settings(make, table, reopen):
+    model = make()
+    if "random_state" in model.get_params():
+        model.set_params(random_state=np.random.RandomState(0))
+    if hasattr(model, "set_output"):
+        model.set_output(transform="pandas")
+    again = reopen(model.fit(table[:120]))
+    assert_identical(again, model)
+    assert again.score(table) == model.score(table)
+    assert_identical(again.partial_fit(table[120:]), model.partial_fit(table[120:]))
+    assert_identical(again.fit(table), model.fit(table))
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_medoids_of_categories_continue(frame, reopen):
+    table = frame({"size": X[:, 0], "kind": ["x", "y", "z"] * 80})
+    model = KMedoids(3, random_state=0)
+    for chunk in (table[:2], table[2:100], table[100:]):
+        assert_identical(reopen(model).partial_fit(chunk), model.partial_fit(chunk))
 
 
 def test_a_new_process_opens_every_estimator(tmp_path):
@@ -188,9 +211,10 @@ def test_listed_scikit_learn_estimators_answer_the_same(name, reopen):
     step.set_params(**{k: v for k, v in small.items() if k in step.get_params()})
     if "feature_extraction" in name:
         rows = [{"a": 1.0}, {"b": 2.0}]
-    method = "transform" if hasattr(step, "transform") else "predict"
     again = reopen(step.fit(rows))
-    assert_identical(getattr(again, method)(rows), getattr(step, method)(rows))
+    assert_identical(again, step)
+    for method in {"transform", "predict"}.intersection(dir(step)):
+        assert_identical(getattr(again, method)(rows), getattr(step, method)(rows))
 
 
 def test_composite_steps_continue_exactly(reopen):
@@ -227,12 +251,14 @@ def test_metadata_requests_and_output_settings_are_kept(reopen):
     assert isinstance(model.transform(FRAME), pd.DataFrame)
 
 
-def test_a_pygam_smoother_is_stored(reopen):
+def test_a_pygam_smoother_is_stored(path):
     pygam = pytest.importorskip("pygam")
     smoother = pygam.LinearGAM(pygam.s(0, n_splines=5, constraints="monotonic_inc"))
     model = SplineTrajectoryKMeans(3, smoother=smoother, n_init=1, random_state=0)
-    again = reopen(model.partial_fit(X[:30]))
-    assert_identical(again.partial_fit(X[30:])._state, model.partial_fit(X[30:])._state)
+    chunks = [X[:30], X[30:]]
+    fit_stream(clone(model), chunks[:1], checkpoint=path)
+    again = fit_stream(clone(model), chunks, checkpoint=path)
+    assert_identical(again._state, fit_stream(model, chunks)._state)
 
 
 def largest_gap(a, b):
