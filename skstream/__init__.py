@@ -1,13 +1,13 @@
 """scikit-learn-compatible clustering of streams and trajectories."""
 
 from .functional import FBPCluStream
-from .markov import EMM
+from .markov import EMM, MarkovChain, ReclusteredEMM, TemporalClusterer
 from .mixture import EMGaussianMixture
 from .partition import BFR, KMedoids
-from .streaming import load, save
+from .streaming import StreamPipeline, fit_stream, load, save
 from .trajectory import SplineTrajectoryKMeans
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BFR",
@@ -15,7 +15,12 @@ __all__ = [
     "EMGaussianMixture",
     "FBPCluStream",
     "KMedoids",
+    "MarkovChain",
+    "ReclusteredEMM",
     "SplineTrajectoryKMeans",
+    "StreamPipeline",
+    "TemporalClusterer",
+    "fit_stream",
     "load",
     "save",
 ]
