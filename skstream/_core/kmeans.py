@@ -1,8 +1,8 @@
 """Weighted k-means for a modest number of points, such as summaries of a stream.
 
-scikit-learn's `KMeans` does the seeding's job but not the rest: it costs
-milliseconds a call, cannot improve on a warm start that has two centres in one
-cluster, and refuses fewer points than clusters.
+scikit-learn's `KMeans` and `kmeans_plusplus` spend milliseconds a call on checks, and
+refuse fewer points than clusters. `KMeans` also cannot improve on a warm start that
+has two centres in one cluster.
 """
 
 from itertools import product
@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from sklearn.cluster import kmeans_plusplus
 
 from .moments import summarize
 from .nearest import nearest
@@ -22,7 +21,7 @@ _MAX_ITER = 100
 _SHORTLIST = 3
 # Lloyd's steps win back part of a merge's cost, so a split that gains only this
 # share of it is still worth a try.
-_PROMISE = 0.4
+PROMISE = 0.4
 
 
 class Partition(NamedTuple):
@@ -37,14 +36,24 @@ class Partition(NamedTuple):
 def seed_centers(
     points: Floats, weights: Floats, n_clusters: int, rng: np.random.Generator
 ) -> Floats:
-    """Choose points by k-means++, with repeats if there are too few."""
-    # scikit-learn expands the square, which is accurate only near the origin.
-    _, chosen = kmeans_plusplus(
-        points - np.average(points, axis=0, weights=weights),
-        min(n_clusters, len(points)),
-        sample_weight=weights,
-        random_state=int(rng.integers(2**31)),
-    )
+    """Choose points by greedy k-means++, with repeats if there are too few.
+
+    Each is the best of a few drawn by weight times squared distance to those before.
+    """
+    n, size = len(points), min(n_clusters, len(points))
+    draws = np.random.RandomState(int(rng.integers(2**31)))
+    # The expanded square is accurate only near the origin.
+    centred = points - np.average(points, axis=0, weights=weights)
+    norms = np.einsum("ij,ij->i", centred, centred)
+    chosen, least = np.empty(size, np.int64), np.full(n, np.inf)
+    trials = np.array([draws.choice(n, p=weights / weights.sum())])
+    for j, shares in enumerate(draws.uniform(size=(size, 2 + int(np.log(size))))):
+        gaps = -2 * (centred[trials] @ centred.T) + norms[trials, None] + norms
+        gaps = np.minimum(np.maximum(gaps, 0.0, out=gaps), least, out=gaps)
+        best = (gaps @ weights).argmin()
+        chosen[j], least = trials[best], gaps[best]
+        passed = (weights * least).cumsum()
+        trials = np.minimum(passed.searchsorted(shares * passed[-1]), n - 1)
     return points[np.resize(chosen, n_clusters)]
 
 
@@ -62,7 +71,7 @@ def lloyd(
     return Partition(centers, groups.weight, labels, float(groups.scatter.sum()))
 
 
-def _merge_cost(first: Floats, second: Floats, squared_gap: Floats) -> Floats:
+def merge_cost(first: Floats, second: Floats, squared_gap: Floats) -> Floats:
     """Return the inertia added by merging groups of these weights (Ward)."""
     return first / np.maximum(first + second, 1e-300) * second * squared_gap
 
@@ -81,14 +90,14 @@ def _splits(points: Floats, weights: Floats, now: Partition) -> tuple[Floats, Fl
         filled = groups.weight.reshape(k, 2, 1) > 0
         halves = np.where(filled, groups.mean.reshape(halves.shape), halves)
     gap = ((halves[:, 1] - halves[:, 0]) ** 2).sum(axis=1)
-    return _merge_cost(groups.weight[::2], groups.weight[1::2], gap), halves
+    return merge_cost(groups.weight[::2], groups.weight[1::2], gap), halves
 
 
 def _moves(points: Floats, weights: Floats, now: Partition) -> list[Floats]:
     """List promising centres that merge two clusters and split one, best first."""
     gain, halves = _splits(points, weights, now)
     gaps = cdist(now.centers, now.centers, "sqeuclidean")
-    costs = _merge_cost(now.weight[:, None], now.weight, gaps)
+    costs = merge_cost(now.weight[:, None], now.weight, gaps)
     # The lighter of a pair gives up its centre.
     costs[now.weight[:, None] > now.weight] = np.inf
     np.fill_diagonal(costs, np.inf)
@@ -96,7 +105,7 @@ def _moves(points: Floats, weights: Floats, now: Partition) -> list[Floats]:
     pairs = product(np.argsort(-gain)[:_SHORTLIST], np.argsort(cost)[:_SHORTLIST])
     moves = []
     for split, drop in sorted(pairs, key=lambda pair: cost[pair[1]] - gain[pair[0]]):
-        if split != drop and gain[split] > _PROMISE * cost[drop]:
+        if split != drop and gain[split] > PROMISE * cost[drop]:
             centers = now.centers.copy()
             centers[[split, drop]] = halves[split]
             moves.append(centers)

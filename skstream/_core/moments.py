@@ -105,8 +105,46 @@ def _pool(
     weights[i] = weight + extra
 
 
-@kernel
 def _pool_groups(into: Moments, parts: Moments, labels: Ints) -> None:
+    if into.scatter.ndim == 3:
+        _pool_full(into, parts, labels)
+    else:
+        extras, values, spreads = map(as_block, parts)
+        _pool_diagonal(*into, extras, values, spreads, labels)
+
+
+@kernel
+def _pool_diagonal(
+    weight: Floats,
+    mean: Floats,
+    scatter: Floats,
+    extras: Floats,
+    values: Floats,
+    spreads: Floats,
+    labels: Ints,
+) -> None:
+    """Fold summaries into the first three arguments; rows, if `spreads` is empty."""
+    for j in range(len(labels)):
+        i, extra = labels[j], extras[j]
+        if i < 0 or extra == 0:
+            continue
+        share = extra / (weight[i] + extra)
+        pull = weight[i] * share
+        weight[i] += extra
+        if len(spreads):
+            for f in range(mean.shape[1]):
+                gap = values[j, f] - mean[i, f]
+                scatter[i, f] += spreads[j, f] + pull * gap * gap
+                mean[i, f] += share * gap
+        else:
+            for f in range(mean.shape[1]):
+                gap = values[j, f] - mean[i, f]
+                scatter[i, f] += pull * gap * gap
+                mean[i, f] += share * gap
+
+
+@kernel
+def _pool_full(into: Moments, parts: Moments, labels: Ints) -> None:
     for j in range(len(labels)):
         if labels[j] >= 0:
             pool(into, labels[j], parts, j)
@@ -131,25 +169,17 @@ def total(parts: Moments) -> Moments:
     return regroup(parts, np.zeros(len(parts.weight), np.int64), 1)
 
 
-@kernel
-def _add_rows(into: Moments, X: Floats, weights: Floats, labels: Ints) -> None:
-    weight, mean, scatter = into
-    for row in range(len(X)):
-        i, extra = labels[row], weights[row]
-        if i < 0 or extra == 0:
-            continue
-        before = weight[i]
-        for f in range(X.shape[1]):
-            mean[i, f], scatter[i, f] = pool_feature(
-                before, mean[i, f], scatter[i, f], extra, X[row, f]
-            )
-        weight[i] = before + extra
+def add_rows(groups: Moments, X: Rows, weights: Floats, labels: Ints) -> Moments:
+    """Return the groups with each row added to its own, unless labelled -1."""
+    grown = Moments(*(np.array(part, order="C") for part in groups))
+    _pool_groups(grown, Moments(weights, X, np.empty((0, 0))), labels)
+    return grown
 
 
 def summarize(X: Rows, weights: Floats, labels: Ints, n_groups: int) -> Moments:
     """Summarise the rows that share a label, leaving out those labelled -1."""
     groups = Moments.zeros(n_groups, X.shape[1])
-    _add_rows(groups, as_block(X), as_block(weights), labels)
+    _pool_groups(groups, Moments(weights, X, np.empty((0, 0))), labels)
     return groups
 
 

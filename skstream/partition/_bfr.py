@@ -20,15 +20,8 @@ from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
-from ._sets import (
-    Boundaries,
-    Sets,
-    cluster_variances,
-    learn_batch,
-    merge_sets,
-    no_sets,
-    state_size,
-)
+from ._boundaries import Boundaries, cluster_variances
+from ._sets import Sets, learn_batch, merge_sets, no_sets, state_size
 from ._summaries import Summaries
 
 
@@ -228,8 +221,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         >>> bfr.outlier_score([[10.0], [12.0], [30.0]]).round(3).tolist()
         [0.0, 1.0, 10.0]
         """
-        X = self._read_query(X)
-        boundaries = Boundaries(self._state.clusters, self._params["threshold"])
+        X, boundaries = self._read_query(X), Boundaries(self._state.clusters)
         return map_rows(boundaries.outlier_score, X, 1, self.n_jobs)
 
     def score(self, X: Table, y: Table = None) -> float:
@@ -314,10 +306,14 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
             check_enough(
                 "n_clusters", k, int(np.count_nonzero(weights)), "rows", len(X)
             )
-        self._state = _learn_rows(self._start(), X, weights, self._params)
+        self._state, labels = _learn_rows(self._start(), X, weights, self._params)
         if whole:
             self._warn_if_empty()
-        self.labels_ = np.full(len(X), -1) if self._missing() else self._label(X)
+        if self._missing():
+            labels = np.full(len(X), -1)
+        elif labels is None or self.outliers == "flag":
+            labels = self._label(X)
+        self.labels_ = labels
 
     def _learn_partitions(self, parts: Partitions) -> None:
         parts, sizes = self._read_partitions(parts)
@@ -372,25 +368,33 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
             )
 
     def _label(self, X: Rows) -> Ints:
-        boundaries = Boundaries(self._state.clusters, self._params["threshold"])
+        boundaries, params = Boundaries(self._state.clusters), self._params
 
-        def flag(block: Floats) -> Ints:
-            labels, inside = boundaries.locate(block)
-            return np.where(inside, labels, -1)
+        def label(block: Floats) -> Ints:
+            labels, gaps = boundaries.assign(block)
+            if params["outliers"] == "flag":
+                labels[
+                    ~boundaries.inside(block, labels, gaps, params["threshold"])
+                ] = -1
+            return labels
 
-        label = flag if self._params["outliers"] == "flag" else boundaries.assign
         return map_rows(label, X, 1, self.n_jobs)
 
 
-def _learn_rows(sets: Sets, X: Rows, weights: Floats, params: dict[str, Any]) -> Sets:
+def _learn_rows(
+    sets: Sets, X: Rows, weights: Floats, params: dict[str, Any]
+) -> tuple[Sets, Ints | None]:
+    """Learn batch by batch. One batch alone may also give the nearest clusters."""
     batches = slices(len(X), params["batch_size"])
     for rows in progress(batches, params["verbose"], "BFR", "batch"):
-        sets = learn_batch(sets, as_block(X[rows]), weights[rows], params)
-    return sets
+        sets, labels = learn_batch(
+            sets, as_block(X[rows]), as_block(weights[rows]), params
+        )
+    return sets, labels if len(batches) == 1 else None
 
 
 def _summarize_part(empty: Sets, params: dict[str, Any], X: Rows) -> Sets:
-    return _learn_rows(empty, X, read_weights(None, len(X)), params)
+    return _learn_rows(empty, X, read_weights(None, len(X)), params)[0]
 
 
 def _describe(part: Summaries) -> Bunch:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
-from sklearn.cluster import KMeans
+from sklearn.cluster import KMeans, kmeans_plusplus
 
 from skstream._core import kmeans
 from skstream._core.nearest import nearest
@@ -16,6 +16,16 @@ def test_nearest_equals_brute_force(d):
     labels, squares = nearest(X, X[:5])
     assert_array_equal(labels, cdist(X, X[:5]).argmin(axis=1))
     assert_allclose(squares, cdist(X, X[:5]).min(axis=1) ** 2)
+
+
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 5), (80, 2), (80, 12)])
+def test_seeds_equal_scikit_learns_wherever_the_origin(n, k):
+    rng = np.random.default_rng(k)
+    X, weights = rng.normal(size=(n, 3)), rng.random(n)
+    seed = int(np.random.default_rng(0).integers(2**31))
+    theirs, _ = kmeans_plusplus(X, min(k, n), sample_weight=weights, random_state=seed)
+    ours = kmeans.seed_centers(X + 1e8, weights, k, np.random.default_rng(0)) - 1e8
+    assert_allclose(ours, np.resize(theirs, (k, 3)), atol=1e-7)
 
 
 def test_lloyd_equals_scikit_learn():

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstream._core.moments import Moments, merge, summarize, total
+from skstream._core.moments import Moments, add_rows, merge, summarize, total
 
 pytestmark = pytest.mark.kernels
 
@@ -24,6 +24,15 @@ def test_merging_equals_one_pass(seed, cut, shift):
         expected = np.cov(rows.T, aweights=w, bias=True).diagonal()
         assert_allclose(found.variance()[j], expected, rtol=1e-6)
     assert not any(part[3].any() for part in found)
+
+
+def test_adding_rows_continues_a_copy():
+    X, weights = np.random.default_rng(0).normal(size=(30, 3)), np.ones(30)
+    labels = np.arange(30) % 3
+    first = summarize(X[:9], weights[:9], labels[:9], 3)
+    grown = add_rows(first, X[9:], weights[9:], labels[9:])
+    assert_allclose(grown.variance(), [X[j::3].var(axis=0) for j in range(3)])
+    assert_array_equal(first.weight, [3, 3, 3])
 
 
 def test_cross_products():

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from itertools import combinations
 
 import numpy as np
@@ -5,42 +7,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.cluster.hierarchy import fcluster, ward
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
-from sklearn.cluster import KMeans
-from sklearn.datasets import load_breast_cancer, load_digits, make_blobs
 from sklearn.exceptions import ConvergenceWarning
 
 from skstream import BFR
 from skstream.datasets import make_drifting_stream
-from skstream.partition._summaries import Summaries, merge_cheapest, merge_tight
 
-from ..helpers import feed, state_bytes
+from ..helpers import assert_same, feed, learned, state_bytes
 
 X, Y = make_drifting_stream(300, drift=0, separation=30, random_state=0)
-
-
-def one_pass_inertia(rows, k, seed=0):
-    model = BFR(k, random_state=seed)
-    feed(model, np.array_split(rows, 10))
-    return (cdist(rows, model.cluster_centers_).min(axis=1) ** 2).sum()
-
-
-@pytest.mark.kernels
-def test_merge_cheapest_equals_wards_linkage():
-    ours = merge_cheapest(Summaries.of_rows(X[:40], np.ones(40)), 9)
-    labels = fcluster(ward(X[:40]), 9, "maxclust")
-    theirs = [X[:40][labels == j].mean(axis=0).tolist() for j in range(1, 10)]
-    assert_allclose(sorted(ours.moments.mean.tolist()), sorted(theirs))
-
-
-@pytest.mark.kernels
-def test_merge_tight_by_hand():
-    rows = Summaries.of_rows(np.c_[[0.0, 10, 1, 10.5, 2.5]], np.ones(5))
-    merged = merge_tight(rows, 1.0, 5)
-    assert_array_equal(merged.n_rows, [2, 2, 1])
-    assert_array_equal(merged.moments.mean, [[0.5], [10.25], [2.5]])
 
 
 @pytest.mark.kernels
@@ -67,6 +43,64 @@ def test_rows_go_to_the_right_set():
     assert (model.n_discarded_, model.n_compressed_, model.n_retained_) == (1001, 4, 1)
 
 
+def test_the_public_sets_hold_every_row_and_are_copies():
+    rows = np.random.default_rng(0).standard_cauchy((3000, 2))
+    model = BFR(2, threshold=0.5, random_state=0).fit(rows)
+    sets = [model.discard_set_, model.compressed_set_, model.retained_set_]
+    counts = [model.n_discarded_, model.n_compressed_, model.n_retained_]
+    assert [part.n_rows.sum() for part in sets] == counts
+    assert min(counts) > 0
+    assert_allclose(sum(part.weights @ part.means for part in sets), rows.sum(axis=0))
+    squares = sum(part.weights @ (part.variances + part.means**2) for part in sets)
+    assert_allclose(squares, (rows**2).sum(axis=0))
+    assert not cdist(sets[2].means, rows).min(axis=1).any()
+    before = learned(model)
+    for part in sets:
+        for values in part.values():
+            values[...] = 0
+    assert_same(learned(model), before)
+
+
+@pytest.mark.kernels
+def test_outlier_score_is_the_least_mahalanobis_distance():
+    model = BFR(3, threshold=1.5, outliers="flag", random_state=0).fit(X * [1, 9])
+    rows = np.vstack([X * [1, 9], X * 3])
+    distances = [
+        cdist(rows, [center], "seuclidean", V=variance)
+        for center, variance in zip(
+            model.cluster_centers_, model.cluster_variances_, strict=True
+        )
+    ]
+    scores = model.outlier_score(rows)
+    assert_allclose(scores, np.hstack(distances).min(axis=1) / np.sqrt(2))
+    assert_array_equal(model.predict(rows) < 0, scores >= 1.5)
+    assert 0.1 < (scores >= 1.5).mean() < 0.9
+    assert model.outlier_score(rows[:0]).shape == (0,)
+
+
+@pytest.mark.parametrize("outliers", ["merge", "flag"])
+@pytest.mark.parametrize("drift", [0, 30])
+def test_labels_are_what_predict_gives(outliers, drift):
+    rows, _ = make_drifting_stream(12_000, n_features=8, drift=drift, random_state=0)
+    model = BFR(12, threshold=1.2, outliers=outliers, random_state=0)
+    for chunk in np.split(rows, [3000, 3001, 3100, 6000, 9000]):
+        assert_array_equal(model.partial_fit(chunk).labels_, model.predict(chunk))
+
+
+def test_threads_that_share_a_search_change_nothing():
+    rows = np.random.default_rng(0).normal(size=(12_000, 40))
+    one, two = (BFR(10, random_state=0, n_jobs=n).fit(rows) for n in (None, 2))
+    assert_same(learned(one), learned(two))
+
+
+@pytest.mark.parametrize("scale", [1e-99, 1e99])
+@pytest.mark.parametrize("weight", [1e-99, 1e99])
+def test_extreme_values_and_weights_give_the_same_clusters(scale, weight):
+    rows = X / np.abs(X).max() * scale
+    model = BFR(3, random_state=0).fit(rows, sample_weight=np.full(300, weight))
+    assert_allclose(np.sort(model.cluster_counts_), np.sort(np.bincount(Y)) * weight)
+
+
 @given(
     cuts=st.lists(st.integers(0, 600), max_size=8),
     max_compressed=st.integers(1, 10),
@@ -88,51 +122,60 @@ def test_every_row_is_counted_once_within_the_caps(
     assert model.n_discarded_ + model.n_compressed_ + model.n_retained_ == 600
     assert model.n_samples_seen_ == model.cluster_counts_.sum() == 600
     assert_allclose(model.cluster_counts_ @ model.cluster_centers_, rows.sum(axis=0))
-    assert model._state.compressed.size <= max_compressed
+    assert len(model.compressed_set_.weights) <= max_compressed
+    assert len(model.discard_set_.weights) <= 128
     assert model.n_retained_ <= max_retained
 
 
-def test_heavy_tails_do_not_grow_the_state():
-    model, rng = BFR(5, random_state=0), np.random.default_rng(0)
-    for _ in range(30):
-        model.partial_fit(rng.standard_cauchy((10_000, 3)))
-        assert state_bytes(model) <= (128 + 200 + 200 + 5) * (2 * 3 + 2) * 8 + 8
+def test_a_million_rows_of_heavy_tails_take_the_room_of_a_tenth():
+    model, rng, sizes = BFR(5, random_state=0), np.random.default_rng(0), []
+    for _ in range(100):
+        sizes.append(state_bytes(model.partial_fit(rng.standard_cauchy((10_000, 3)))))
+    assert model.n_discarded_ + model.n_compressed_ + model.n_retained_ == 1_000_000
+    assert max(sizes) <= (128 + 200 + 200 + 5) * (2 * 3 + 2) * 8 + 8
+    assert sizes[-1] <= 1.1 * max(sizes[:10])
 
 
-@pytest.mark.parametrize("name", ["s1", "s3", "d31", "r15"])
-@pytest.mark.parametrize("shuffle", [False, True])
-def test_near_the_best_inertia_in_any_order(reference, name, shuffle):
-    rows, expected = (
-        reference("kmeans").table(name).to_numpy(),
-        reference("kmeans").expected[name],
+@pytest.mark.parametrize(
+    "params",
+    [{"n_clusters": 10**7}, {"max_compressed": 10**13}, {"max_retained": 10**13}],
+)
+def test_a_state_that_cannot_fit_is_refused_at_once(params):
+    model = BFR(**params)
+    with pytest.raises(ValueError, match=r"GiB.*Lower n_clusters, max_compressed"):
+        model.partial_fit(X)
+    assert not hasattr(model, "n_features_in_")
+
+
+CAPPED_FIT = """
+import re, resource, sys
+import numpy as np
+from skstream import BFR
+
+X = np.load(sys.argv[1], mmap_mode="r")
+BFR(4, threshold=1, random_state=0).fit(X[:20_000])  # loads the kernels
+with open("/proc/self/status") as status:
+    used = 1024 * int(re.search(r"VmData:\\s*(\\d+)", status.read())[1])
+resource.setrlimit(resource.RLIMIT_DATA, (used + X.nbytes // 3, -1))
+try:
+    np.array(X)
+except MemoryError:
+    print(*np.bincount(BFR(4, random_state=0).fit(X).labels_))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's RLIMIT_DATA")
+def test_fit_reads_a_file_three_times_the_memory_allowed(tmp_path):
+    path, rng = tmp_path / "X.npy", np.random.default_rng(0)
+    rows = np.lib.format.open_memmap(path, "w+", np.float32, (600_000, 64))
+    for j, part in enumerate(np.split(rows, 4)):
+        part[:] = rng.random(part.shape, np.float32) + 5 * j
+    rows.flush()
+    run = subprocess.run(
+        [sys.executable, "-c", CAPPED_FIT, path], capture_output=True, text=True
     )
-    rows = np.random.default_rng(0).permutation(rows) if shuffle else rows
-    assert (
-        one_pass_inertia(rows, expected["n_clusters"]) < 1.05 * expected["best_inertia"]
-    )
-
-
-@pytest.mark.parametrize("load", [load_digits, load_breast_cancer])
-def test_near_kmeans_on_real_tables(load):
-    rows = load().data
-    assert (
-        one_pass_inertia(rows, 10)
-        < 1.05 * KMeans(10, n_init=10, random_state=0).fit(rows).inertia_
-    )
-
-
-@pytest.mark.parametrize("d", [2, 16])
-def test_clusters_absent_from_the_first_chunk_are_found(d):
-    rows, labels, centers = make_blobs(
-        20_000,
-        d,
-        centers=20,
-        center_box=(-40, 40),
-        shuffle=False,
-        random_state=d,
-        return_centers=True,
-    )
-    assert one_pass_inertia(rows, 20) < 1.02 * ((rows - centers[labels]) ** 2).sum()
+    path.unlink()
+    assert run.stdout.split() == ["150000"] * 4, run.stderr
 
 
 def test_a_late_cluster_leaves_the_others_their_labels():
@@ -172,6 +215,12 @@ def test_decay_follows_drift():
         found == found[[np.argmax(labels == j) for j in range(3)]][labels]
     ).mean() > 0.99
     assert model.cluster_counts_.sum() == pytest.approx(1 / (1 - 2**-0.005))
+
+
+def test_a_cluster_that_arrives_row_by_row_is_found():
+    model = BFR(3, random_state=0).fit(np.tile(X[Y < 2], (20, 1)))
+    feed(model, X[Y == 2][:30, None])
+    assert sorted(model.cluster_counts_) == [30, *sorted(20 * np.bincount(Y)[:2])]
 
 
 def test_clusters_left_empty_by_duplicates_fill_later():

@@ -72,6 +72,12 @@ def test_a_merged_model_waits_for_enough_rows():
         model.predict(X)
 
 
+def test_a_waiting_model_keeps_the_summaries_of_a_ready_one():
+    other = BFR(1, threshold=0.5).fit(X[[0, 0, 0]]).partial_fit(X[[4, 4]] + 99)
+    model = BFR(7, random_state=0).merge(other).partial_fit(X[:1]).partial_fit(X[1:4])
+    assert model.n_samples_seen_ == model.cluster_counts_.sum() == 9
+
+
 FRAME = pd.DataFrame(X).add_prefix("x")
 
 

@@ -1,0 +1,105 @@
+"""BFR's searches and merges against brute force."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.cluster.hierarchy import fcluster, ward
+from scipy.spatial.distance import cdist
+
+from skstream._core.blocks import as_block
+from skstream._core.moments import Moments
+from skstream.partition import _boundaries
+from skstream.partition._boundaries import Boundaries
+from skstream.partition._guesses import Forest
+from skstream.partition._summaries import Summaries, merge_cheapest, merge_tight
+
+pytestmark = pytest.mark.kernels
+
+X = np.random.default_rng(0).normal(size=(40, 3))
+
+
+def test_merge_cheapest_equals_wards_linkage():
+    ours = merge_cheapest(Summaries.of_rows(X, np.ones(40)), 9)
+    labels = fcluster(ward(X), 9, "maxclust")
+    theirs = [X[labels == j].mean(axis=0).tolist() for j in range(1, 10)]
+    assert_allclose(sorted(ours.moments.mean.tolist()), sorted(theirs))
+
+
+def test_merge_cheapest_within_groups_equals_trying_every_pair():
+    weights, groups = np.linspace(1, 9, 20), np.repeat([0, 2, 3], [9, 1, 10])
+
+    def mean(rows):
+        return np.average(X[rows], axis=0, weights=weights[rows])
+
+    def cost(pair):
+        a, b = (weights[rows].sum() for rows in pair)
+        return a * b / (a + b) * ((mean(pair[0]) - mean(pair[1])) ** 2).sum()
+
+    sets = [[i] for i in range(20)]
+    while len(sets) > 6:
+        pairs = [
+            (a, b) for a, b in combinations(sets, 2) if groups[a[0]] == groups[b[0]]
+        ]
+        a, b = min(pairs, key=cost)
+        sets.remove(b)
+        a += b
+    ends = np.array([0, 9, 9, 10, 20])
+    ours = merge_cheapest(Summaries.of_rows(X[:20], weights), 6, ends).moments.mean
+    assert_allclose(sorted(ours.tolist()), sorted(mean(s).tolist() for s in sets))
+
+
+def test_merge_tight_by_hand():
+    rows = Summaries.of_rows(np.c_[[0.0, 10, 1, 10.5, 2.5]], np.ones(5))
+    merged = merge_tight(rows, 1.0, 5)
+    assert_array_equal(merged.n_rows, [2, 2, 1])
+    assert_array_equal(merged.moments.mean, [[0.5], [10.25], [2.5]])
+
+
+def test_merge_tight_stays_small_and_loses_nothing():
+    merged = merge_tight(Summaries.of_rows(X, np.ones(40)), 0.0, 3)
+    weight, mean, scatter = merged.moments
+    assert merged.size <= 6
+    assert_array_equal(merged.n_rows, weight)
+    assert_allclose(scatter.sum(axis=0) + weight @ mean**2, (X**2).sum(axis=0))
+
+
+def test_a_tree_leads_to_a_point_of_its_group_and_each_point_to_itself():
+    points = as_block(np.vstack([X[:30], np.full((5, 3), 0.1)]))
+    forest = Forest(points, np.array([0, 1, 1, 30, 35]))
+    groups = np.repeat([0, 2, 3], [1, 29, 5])
+    found, gaps = forest.guess(points, forest.roots[groups])
+    assert_array_equal(points[found], points)
+    found, gaps = forest.guess(as_block(-points), forest.roots[groups])
+    assert_array_equal(groups[found], groups)
+    assert_allclose(gaps, ((points[found] + points) ** 2).sum(axis=1))
+
+
+@settings(max_examples=15)
+@given(
+    seed=st.integers(0, 999),
+    k=st.integers(1, 12),
+    d=st.integers(1, 5),
+    shift=st.sampled_from([0, 1e8]),
+)
+def test_guessing_finds_the_nearest_centre_also_with_ties(seed, k, d, shift):
+    rng = np.random.default_rng(seed)
+    centers = rng.integers(-8, 8, (k, d)) + float(shift)
+    rows = centers[rng.integers(k, size=100)] + rng.integers(-2, 3, (100, d))
+    weight = np.r_[1.0, rng.random(k - 1) > 0.2]
+
+    def brute_force(centers):
+        gaps = np.where(weight > 0, cdist(rows, centers, "sqeuclidean"), np.inf)
+        return gaps.argmin(axis=1), gaps.min(axis=1)
+
+    moved = centers + rng.integers(-1, 2, (k, d))
+    old, new = (Boundaries(Moments(weight, c, 0 * c)) for c in (centers, moved))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_boundaries, "_LITTLE_WORK", 0)
+        for guess in (None, rng.integers(k, size=100)):
+            assert_array_equal(old.assign(rows, guess), brute_force(centers))
+    found = new.reassign(rows, centers, *brute_force(centers))
+    assert_array_equal(found, brute_force(moved)[0])
