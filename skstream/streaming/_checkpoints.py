@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._core.typing import Table
@@ -90,7 +91,7 @@ class Checkpoint:
         if isinstance(value, list | tuple):
             return [self._comparable(item, name) for item in value]
         # Learning changes these. An estimator's parameters are listed on their own.
-        if isinstance(value, np.random.RandomState) or hasattr(value, "get_params"):
+        if isinstance(value, np.random.RandomState | BaseEstimator):
             return type(value)
         encoder = Encoder(self._allowed)
         return encoder.encode(value, name), [a.tobytes() for a in encoder.arrays]

@@ -3,6 +3,7 @@ import enum
 import pickle
 import subprocess
 import sys
+from copy import deepcopy
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -18,7 +19,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cityblock
 from sklearn import config_context
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.decomposition import IncrementalPCA
@@ -27,6 +28,7 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from skstream import BFR, EMM, KMedoids, SplineTrajectoryKMeans
+from skstream.markov import MarkovChain, TemporalClusterer
 from skstream.streaming import StreamPipeline, fit_stream, load, save
 from skstream.streaming._allowed import _CLASSES, _FUNCTIONS, AllowList
 
@@ -73,13 +75,39 @@ def test_medoids_of_categories_continue(frame, reopen):
         assert_identical(reopen(model).partial_fit(chunk), model.partial_fit(chunk))
 
 
+@pytest.mark.parametrize(
+    ("model", "rows"),
+    [
+        (MarkovChain(decay=0.1), np.arange(240) ** 2 % 7),
+        (MarkovChain(), ["sun", "rain", "sun"] * 80),
+        (TemporalClusterer(MiniBatchKMeans(3)), FRAME),
+        (TemporalClusterer(BFR(3)), X),
+        (scaled(TemporalClusterer(MiniBatchKMeans(3)), 100), X),
+    ],
+    ids=["numbers", "words", "theirs", "ours", "pipeline"],
+)
+def test_chains_continue(model, rows, reopen):
+    ids = [UUID(int=i // 7) for i in range(240)]
+    model.partial_fit(rows[:4], sequence_ids=ids[:4])
+    for part in (slice(4, 5), slice(5, 60), slice(60, 130), slice(130, None)):
+        again = reopen(model).partial_fit(rows[part], sequence_ids=ids[part])
+        assert_identical(again, model.partial_fit(rows[part], sequence_ids=ids[part]))
+
+
+def test_edited_and_derived_models_are_stored(reopen):
+    model = EMM(3.0).fit(X)
+    for derived in (model.recluster(3), model.chain_, model.prune(1)):
+        assert_identical(reopen(derived), derived)
+
+
 def test_a_new_process_opens_every_estimator(tmp_path):
     models = {name: scaled(make()).partial_fit(X) for name, make in MAKERS.items()}
     for name, model in models.items():
         save(model, tmp_path / name)
     code = """if True:
         import sys
-        from skstream.streaming import load, save
+        from skstream.markov import MarkovChain, TemporalClusterer
+from skstream.streaming import load, save
         for path in sys.argv[1:]:
             save(load(path), path)
     """
@@ -256,9 +284,12 @@ def test_a_pygam_smoother_is_stored(path):
     smoother = pygam.LinearGAM(pygam.s(0, n_splines=5, constraints="monotonic_inc"))
     model = SplineTrajectoryKMeans(3, smoother=smoother, n_init=1, random_state=0)
     chunks = [X[:30], X[30:]]
-    fit_stream(clone(model), chunks[:1], checkpoint=path)
-    again = fit_stream(clone(model), chunks, checkpoint=path)
+    fit_stream(deepcopy(model), chunks[:1], checkpoint=path)
+    again = fit_stream(deepcopy(model), chunks, checkpoint=path)
     assert_identical(again._state, fit_stream(model, chunks)._state)
+    other = model.set_params(smoother=pygam.LinearGAM(pygam.s(0, n_splines=5)))
+    with pytest.raises(ValueError, match="differs from this one in smoother"):
+        fit_stream(other, chunks, checkpoint=path)
 
 
 def largest_gap(a, b):
