@@ -1,9 +1,11 @@
 """Penalised cubic splines on the unit interval."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicSpline
+from scipy.interpolate import BSpline, PPoly
+from scipy.linalg import lapack
 
 from .typing import Floats
 
@@ -14,7 +16,7 @@ N_FREE = 2
 class Basis(NamedTuple):
     """Piecewise cubic functions, and the roughness of a combination of them."""
 
-    functions: BSpline | CubicSpline  # maps (n,) points to (n, n_terms)
+    functions: BSpline | PPoly  # maps (n,) points to (n, n_terms)
     knots: Floats  # where the pieces meet, from 0 to 1
     penalty: Floats  # (n_terms, n_terms)
 
@@ -34,22 +36,46 @@ def thin_plate_basis(knots: Floats, n_terms: int) -> Basis:
     which is a natural cubic spline. The regression spline keeps that kernel's
     leading eigenvectors.
     """
-    line = np.column_stack([np.ones(len(knots)), knots])
     if n_terms == len(knots):
         values = np.eye(n_terms)
     else:
-        sizes, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3)
+        gaps = np.abs(knots[:, None] - knots)
+        sizes, vectors = np.linalg.eigh(gaps * gaps * gaps)
         leading = np.argsort(-np.abs(sizes))[:n_terms]
         sizes, vectors = sizes[leading], vectors[:, leading]
+        values, crossed = np.ones((len(knots), n_terms)), np.zeros((n_terms, n_terms))
+        values[:, 1] = knots
+        crossed[:, :N_FREE] = vectors.T @ values[:, :N_FREE]
         # Kernel weights orthogonal to lines make the spline straight at both ends.
-        allowed = np.linalg.qr(vectors.T @ line, mode="complete")[0][:, N_FREE:]
-        values = np.linalg.qr(np.hstack([line, (vectors * sizes) @ allowed]))[0]
-    functions = CubicSpline(knots, values, bc_type="natural")
+        values[:, N_FREE:] = (vectors * sizes) @ _orthonormal(crossed)[:, N_FREE:]
+        values = _orthonormal(values)
+    return _natural_splines(knots, values)
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    """Return Q of the QR factors. On small matrices NumPy's wrapper takes longest."""
+    return lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0]
+
+
+def _natural_splines(knots: Floats, values: Floats) -> Basis:
+    """Interpolate each column of values (Green and Silverman 1994, section 2.1).
+
+    `CubicSpline` would give the same, but its checks outlast a whole small fit.
+    """
+    widths = knots[1:] - knots[:-1]
+    steps = widths[:, None]
+    chords, bends = (values[1:] - values[:-1]) / steps, np.zeros(values.shape)
+    turns = chords[1:] - chords[:-1]
+    if len(turns):
+        bands = np.array([widths[:-1] / 6, (widths[:-1] + widths[1:]) / 3])
+        bends[1:-1] = lapack.dpbsv(bands, turns)[1]
+    left, right = bends[:-1], bends[1:]
+    slopes = chords - steps * (2 * left + right) / 6
+    powers = np.array([(right - left) / (6 * steps), left / 2, slopes, values[:-1]])
     # Second derivatives are linear between knots, so this integral is exact.
-    bends, widths = functions(knots, 2), np.diff(knots)[:, None]
-    middle, change = (bends[1:] + bends[:-1]) / 2, np.diff(bends, axis=0)
-    penalty = middle.T @ (widths * middle) + change.T @ (widths * change) / 12
-    return Basis(functions, knots, penalty)
+    middle, change = (left + right) / 2, right - left
+    penalty = middle.T @ (steps * middle) + change.T @ (steps * change) / 12
+    return Basis(PPoly.construct_fast(powers, np.array(knots)), knots, penalty)
 
 
 def diagonalize(gram: Floats, penalty: Floats) -> tuple[Floats, Floats]:
@@ -60,23 +86,24 @@ def diagonalize(gram: Floats, penalty: Floats) -> tuple[Floats, Floats]:
     each coefficient by 1 + lambda * roughness (Demmler and Reinsch).
     """
     # The data alone may not determine every term; with the penalty they do.
-    balance = np.trace(gram) / max(np.trace(penalty), 1e-300)
-    sizes, vectors = np.linalg.eigh(gram + balance * penalty)
-    keep = sizes > 1e-13 * sizes[-1]
-    whiten = vectors[:, keep] / np.sqrt(sizes[keep])
-    seen, rotation = np.linalg.eigh(whiten.T @ gram @ whiten)
-    keep = np.flatnonzero(seen > 1e-9)[::-1]
-    combinations = whiten @ rotation[:, keep] / np.sqrt(seen[keep])
-    roughness = np.maximum(1 / seen[keep] - 1, 1e-15)
+    both = gram + gram.trace() / max(penalty.trace(), 1e-300) * penalty
+    seen, vectors, failed = lapack.dsygv(gram, both)
+    # The left side is at least the condition number of `both`.
+    if failed or not np.vdot(vectors, vectors) * both.trace() < 1e13:
+        sizes, vectors = np.linalg.eigh(both)
+        keep = sizes > 1e-13 * sizes[-1]
+        whiten = vectors[:, keep] / np.sqrt(sizes[keep])
+        seen, rotation = np.linalg.eigh(whiten.T @ gram @ whiten)
+        vectors = whiten @ rotation
+    seen = seen[seen > 1e-9][::-1]
+    roughness = np.maximum(1 / seen - 1, 1e-15)
     roughness[:N_FREE] = 0.0
-    return combinations, roughness
+    return vectors[:, ::-1][:, : len(seen)] / np.sqrt(seen), roughness
 
 
 def smoothing_grid(roughness: Floats, size: int) -> Floats:
     """Return smoothing weights from a straight line down to hardly any."""
-    rough = roughness[N_FREE:]
-    return (
-        np.geomspace(1e3 / rough[0], 1e-3 / rough[-1], size)
-        if len(rough)
-        else np.ones(1)
-    )
+    if len(roughness) <= N_FREE:
+        return np.ones(1)
+    most, least = 1e3 / roughness[N_FREE], 1e-3 / roughness[-1]
+    return most * np.exp(np.arange(size) * (math.log(least / most) / max(size - 1, 1)))

@@ -136,8 +136,8 @@ def bin_values(
 ) -> Moments:
     """Summarise subjects' values by the cluster of each subject and by bin."""
     moments = Moments.zeros(k * n_bins, 1)
-    weight, mean, scatter = (part.reshape(k, n_bins) for part in moments)
-    _bin_values(counts, values, slots, labels, weight, mean, scatter)
+    sums = np.zeros((k * n_bins, 4))
+    _bin_values(counts, values, slots, labels * n_bins, sums, *map(np.ravel, moments))
     return moments
 
 
@@ -146,31 +146,30 @@ def _bin_values(
     counts: Ints,
     values: Floats,
     slots: Slots,
-    labels: Ints,
+    offsets: Ints,
+    sums: Floats,
     weight: Floats,
     mean: Floats,
     scatter: Floats,
 ) -> None:
-    """Fill the last three, which are (n_clusters, n_bins) and all zero.
+    """Fill the last three. A visit's entry is its slot plus its subject's offset.
 
-    Sums are taken about each entry's first value. That centres them well enough,
-    and spares a running mean's division for every row.
+    `sums` is scratch, all zero, for sums about each entry's first value. That centres
+    them well enough, and spares a running mean's division for every row.
     """
-    k, n_bins = weight.shape
-    sums, stop = np.zeros((k, n_bins, 4)), 0
+    stop = 0
     for s in range(len(counts)):
-        start, stop, label = stop, stop + counts[s], np.uint64(labels[s])
+        start, stop, offset = stop, stop + counts[s], np.uint64(offsets[s])
         for i in range(np.uint64(start), np.uint64(stop)):
-            slot = slots[i]
-            n = sums[label, slot, 0]
-            if n == 0:
-                sums[label, slot, 1] = values[i]
-            gap = values[i] - sums[label, slot, 1]
-            sums[label, slot, 0] = n + 1
-            sums[label, slot, 2] += gap
-            sums[label, slot, 3] += gap * gap
-    for j in range(k):
-        for b in range(n_bins):
-            shift = sums[j, b, 2] / max(sums[j, b, 0], 1.0)
-            weight[j, b], mean[j, b] = sums[j, b, 0], sums[j, b, 1] + shift
-            scatter[j, b] = max(sums[j, b, 3] - shift * sums[j, b, 2], 0.0)
+            entry, value = offset + slots[i], values[i]
+            n, origin = sums[entry, 0], sums[entry, 1]
+            origin = origin if n else value
+            gap = value - origin
+            sums[entry, 0], sums[entry, 1] = n + 1, origin
+            sums[entry, 2] += gap
+            sums[entry, 3] += gap * gap
+    for j in range(len(sums)):
+        if sums[j, 0]:
+            shift = sums[j, 2] / sums[j, 0]
+            weight[j], mean[j] = sums[j, 0], sums[j, 1] + shift
+            scatter[j] = abs(sums[j, 3] - shift * sums[j, 2])

@@ -13,7 +13,6 @@ Slots: TypeAlias = NDArray[np.uint32]
 
 LOSSES = ("mse", "mae", "medae", "max")
 _MSE, _MAE, _MEDAE, _MAX = range(4)
-_SHORT = 64  # visits, up to which a median is quickest without branches
 
 
 def loss_table(
@@ -22,7 +21,9 @@ def loss_table(
     """Return (n_curves, n_subjects) losses; `fits[j, slots]` is curve j by visit."""
     table = np.empty((len(fits), len(counts)))
     if loss == "medae":
-        _median_errors(counts, values, slots, fits, table)
+        work = np.empty(2 * counts.max(initial=0))
+        for fit, out in zip(fits, table, strict=True):
+            _median_errors(counts, values, slots, fit, work, out)
     else:
         _errors(counts, values, slots, fits, LOSSES.index(loss), table)
     return table
@@ -75,44 +76,41 @@ def _errors(
 
 @kernel
 def _median_errors(
-    counts: Ints, values: Floats, slots: Slots, fits: Floats, out: Floats
+    counts: Ints, values: Floats, slots: Slots, fit: Floats, work: Floats, out: Floats
 ) -> None:
-    """Fill `out`. This compiles in a fraction of the time that `np.median` takes."""
-    longest = 0
-    for n in counts:
-        longest = max(longest, n)
-    errors = np.empty(longest + 1)
-    for curve in range(len(fits)):
-        fit, stop = fits[curve], 0
-        for s in range(len(counts)):
-            n = counts[s]
-            start, stop = stop, stop + n
-            if n <= _SHORT:
-                # Keep the lower half in order, passing each error down through it.
-                half = np.uint64(n // 2 + 1)
-                for j in range(half):
-                    errors[j] = np.inf
-                for i in range(np.uint64(start), np.uint64(stop)):
-                    error, below = abs(values[i] - fit[slots[i]]), 0.0
-                    for j in range(half):
-                        here = errors[j]
-                        errors[j], below = max(below, min(here, error)), here
+    """Fill `out` by quickselect; `work` holds two lists of errors.
+
+    Each pass copies every error to both lists and advances only the one it belongs
+    to, as a branch on a comparison of noise would be mispredicted half the time.
+    """
+    stop, chance = 0, 1
+    for s in range(len(counts)):
+        n, start = counts[s], stop
+        stop += n
+        for i in range(np.uint64(start), np.uint64(stop)):
+            work[i - np.uint64(start)] = abs(values[i] - fit[slots[i]])
+        here, there, size = np.uint64(0), np.uint64(n), n
+        rank, lower = n // 2, 0.0  # `lower` is the largest error ruled out as too low
+        while True:
+            chance = (chance * 25173 + 13849) & 0xFFFF
+            pivot = work[here + np.uint64((chance * size) >> 16)]
+            less, more = here, there
+            for i in range(here, here + np.uint64(size)):
+                error = work[i]
+                work[less] = work[more] = error
+                less += np.uint64(error < pivot)
+                more += np.uint64(error > pivot)
+            n_less, n_more = np.int64(less - here), np.int64(more - there)
+            if rank < n_less:
+                size = n_less
+            elif rank >= size - n_more:
+                rank, size, lower = rank - (size - n_more), n_more, pivot
+                here, there = there, here
             else:
-                for i in range(n):
-                    errors[i] = abs(values[start + i] - fit[slots[start + i]])
-                _shell_sort(errors, n)
-            out[curve, s] = (errors[(n - 1) // 2] + errors[n // 2]) / 2
-
-
-@kernel
-def _shell_sort(items: Floats, n: int) -> None:
-    """Sort the first `n` items in place."""
-    gap = n
-    while gap > 1:
-        gap = gap // 3 + 1 if gap > 2 else 1
-        for i in range(gap, n):
-            item, j = items[i], i
-            while j >= gap and items[j - gap] > item:
-                items[j] = items[j - gap]
-                j -= gap
-            items[j] = item
+                break
+        if n % 2 or rank > n_less:
+            lower = pivot
+        else:
+            for i in range(here, less):
+                lower = work[i] if work[i] > lower else lower
+        out[s] = (lower + pivot) / 2

@@ -33,6 +33,16 @@ def is_pygam_model(smoother: Any) -> bool:
     )
 
 
+def check_terms(model: Any) -> None:
+    """Refuse a model that `sklearn.clone` has emptied, which would fit a constant."""
+    if hasattr(model.terms, "__len__") and not len(model.terms):
+        raise ValueError(
+            "smoother is a pygam model with no terms: sklearn.clone drops them from a "
+            "model in a parameter grid. There, describe it by keywords, as in "
+            "LinearGAM(n_splines=8, constraints='monotonic_dec')."
+        )
+
+
 class PygamSmoother:
     """A copy of the user's model per curve, or a LinearGAM tuned by GCV."""
 

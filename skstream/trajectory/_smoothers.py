@@ -1,5 +1,6 @@
 """Fitting one cluster's curve to its binned observations."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -16,7 +17,8 @@ from .._core.splines import (
     thin_plate_basis,
 )
 from .._core.typing import Floats
-from ._hermite import evaluate, weigh_basis
+from ._bins import MAX_BINS
+from ._hermite import evaluate, normal_equations
 
 _GRID_SIZE = 200
 # The thin-plate kernel is decomposed on this many knots per term at most.
@@ -36,6 +38,7 @@ class Curve(NamedTuple):
     edf: float  # effective degrees of freedom
 
     def __call__(self, times: Floats) -> Floats:
+        """Evaluate the curve at rising times."""
         out = np.empty(len(times))
         evaluate(self.knots, self.values, self.slopes, times, out)
         return out
@@ -101,22 +104,27 @@ def fit_rows(smoother: Smoother, times: Floats, values: Floats) -> Curve:
 
 
 class _Basis(NamedTuple):
-    """Piecewise cubics on the unit interval."""
+    """Piecewise cubics over some times, rescaled to the unit interval."""
 
+    x: Floats  # the times
     knots: Floats
     nodes: Floats  # (2 n_knots, n_terms): values and slopes in turn
     penalty: Floats
 
 
-def _make_basis(knots: bytes | None, n_terms: int) -> _Basis:
-    """Return a thin-plate basis on these knots, or P-splines if there are none."""
-    functions, places, penalty = (
-        pspline_basis(n_terms)
-        if knots is None
-        else thin_plate_basis(np.frombuffer(knots), n_terms)
-    )
-    nodes = np.hstack([functions(places), functions(places, 1)])
-    return _Basis(places.copy(), nodes.reshape(-1, n_terms), penalty)
+def _make_basis(packed_times: bytes, kind: str, n_terms: int, n_knots: int) -> _Basis:
+    """Return a basis with at most so many terms and, if thin-plate, knots."""
+    times = np.frombuffer(packed_times)
+    x = (times - times[0]) / (times[-1] - times[0])
+    if kind == "pspline" and n_terms >= 4:
+        functions, knots, penalty = pspline_basis(n_terms)
+    else:
+        knots = np.unique(np.rint(x / _CLOSEST_KNOTS)) * _CLOSEST_KNOTS
+        if len(knots) > n_knots:
+            knots = knots[np.linspace(0, len(knots) - 1, n_knots).round().astype(int)]
+        functions, knots, penalty = thin_plate_basis(knots, min(n_terms, len(knots)))
+    nodes = np.concatenate([functions(knots), functions(knots, 1)], axis=1)
+    return _Basis(x, knots, nodes.reshape(-1, len(penalty)), penalty)
 
 
 # From one iteration or batch to the next, a cluster's times seldom change.
@@ -161,30 +169,30 @@ class SplineSmoother:
             variances += share * _unit_curve(knots, column)(x) ** 2
         return np.sqrt(noise * variances)
 
-    def _basis(self, x: Floats, weight: Floats) -> _Basis:
-        n_terms = min(self.n_splines, int(np.count_nonzero(_firsts(x[weight > 0]))))
-        make = _cached_basis if n_terms <= _MOST_CACHED_TERMS else _make_basis
-        if self.kind == "pspline" and n_terms >= 4:
-            return make(None, n_terms)
-        steps = np.rint(x / _CLOSEST_KNOTS)
-        steps = steps[_firsts(steps)]
-        if len(steps) > (size := _KNOTS_PER_TERM * self.n_splines):
-            steps = steps[
-                np.rint(np.arange(size) * ((len(steps) - 1) / (size - 1))).astype(int)
-            ]
-        return make((steps * _CLOSEST_KNOTS).tobytes(), min(n_terms, len(steps)))
-
     def _solve(self, times: Floats, moments: Moments) -> _Solution:
-        x, level = (times - times[0]) / (times[-1] - times[0]), mean_value(moments)
-        knots, nodes, penalty = self._basis(x, moments.weight)
+        n_terms, level = (
+            min(self.n_splines, int(np.count_nonzero(moments.weight))),
+            mean_value(moments),
+        )
+        small = n_terms <= _MOST_CACHED_TERMS and len(times) <= MAX_BINS
+        x, knots, nodes, penalty = (_cached_basis if small else _make_basis)(
+            times.tobytes(), self.kind, n_terms, _KNOTS_PER_TERM * self.n_splines
+        )
         y = moments.mean[:, 0] - level
-        weighed, right = weigh_basis(knots, nodes, x, as_block(moments.weight), y)
-        combinations, roughness = diagonalize(nodes.T @ weighed, penalty)
-        free = right @ nodes @ combinations
+        gram, right = normal_equations(knots, nodes, x, as_block(moments.weight), y)
+        combinations, roughness = diagonalize(gram, penalty)
+        free = right @ combinations
         unsmoothed = _unit_curve(knots, nodes @ (combinations @ free))(x)
         beyond = residual_squares(level + unsmoothed, moments)
         weights = smoothing_grid(roughness, _GRID_SIZE)
-        scores = _reml(weights, roughness, free, beyond, moments.weight.sum())
+        misfit, scores, product = (
+            np.full(len(weights), start) for start in (beyond, 0.0, 1.0)
+        )
+        _shrink(weights, roughness, free, misfit, scores, product)
+        # Minus twice the restricted log-likelihood, with the noise profiled out.
+        scores += (moments.weight.sum() - N_FREE) * np.log(misfit + 1e-300) - np.log(
+            product
+        )
         kept = 1 / (1 + weights[scores.argmin()] * roughness)
         return _Solution(
             knots, nodes, combinations, kept, combinations @ (kept * free), level
@@ -195,33 +203,26 @@ def _unit_curve(knots: Floats, nodes: Floats) -> Curve:
     return Curve(knots, nodes[::2].copy(), nodes[1::2].copy(), 0.0)
 
 
-def _firsts(rising: Floats) -> Floats:
-    """Mark the first of each run of equal numbers."""
-    return np.concatenate([[True], rising[1:] != rising[:-1]])
-
-
 @kernel
-def _reml(
-    weights: Floats, roughness: Floats, free: Floats, beyond: float, n: float
-) -> Floats:
-    """Return -2 restricted log-likelihood, noise profiled out, by smoothing weight.
+def _shrink(
+    weights: Floats,
+    roughness: Floats,
+    free: Floats,
+    misfit: Floats,
+    logs: Floats,
+    product: Floats,
+) -> None:
+    """For each falling smoothing weight, gather what the coefficients `free` lose.
 
-    `free` are the unsmoothed coefficients, and `beyond` the squares that they leave.
+    Their squares go to `misfit`. The shares lost go to `product`, which is emptied
+    into `logs`, negated, only ahead of underflow: logarithms are slow.
     """
-    size = len(weights)
-    scores, misfit, product = np.zeros(size), np.zeros(size), np.zeros(size)
-    for g in range(size):
-        misfit[g], product[g] = beyond, 1.0
     for term in range(N_FREE, len(free)):
-        rough, square = roughness[term], free[term] ** 2
-        for g in range(size):
+        rough, square = roughness[term], free[term] * free[term]
+        for g in range(len(weights)):
             lost = weights[g] * rough / (1 + weights[g] * rough)
             misfit[g] += lost * square
             product[g] *= lost
-        # Logarithms are slow, so they are taken only ahead of underflow. Weights fall.
-        if product[-1] < 1e-200 or term == len(free) - 1:
-            for g in range(size):
-                scores[g], product[g] = scores[g] - np.log(product[g]), 1.0
-    for g in range(size):
-        scores[g] += (n - N_FREE) * np.log(max(misfit[g], 1e-300))
-    return scores
+        if product[-1] < 1e-200:
+            for g in range(len(weights)):
+                logs[g], product[g] = logs[g] - math.log(product[g]), 1.0

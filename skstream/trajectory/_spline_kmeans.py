@@ -1,5 +1,6 @@
 """The SplineTrajectoryKMeans estimator."""
 
+import copy
 from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
@@ -27,7 +28,7 @@ from ._learning import WarmUp, add_batch, fit_afresh, local_batch
 from ._lloyd import Batch, Run, make_smoother
 from ._losses import LOSSES
 from ._partitions import gather
-from ._pygam import is_pygam_model
+from ._pygam import check_terms, is_pygam_model
 from ._starts import INITS
 from ._tables import (
     Layout,
@@ -290,7 +291,8 @@ default="thin_plate"
         if np.isnan(at).any():
             raise ValueError("times contains NaN. Drop the missing times.")
         self._check_table(len(at), "times")
-        fitted = np.array([curve(at) for curve in clusters.curves])
+        at, order = np.unique(at, return_inverse=True)
+        fitted = np.array([curve(at) for curve in clusters.curves])[:, order]
         if confidence is None:
             return fitted
         if not (isinstance(confidence, float | np.floating) and 0 < confidence < 1):
@@ -299,7 +301,9 @@ default="thin_plate"
                 f"got {confidence!r}."
             )
         self._refuse_row_smoother("A confidence band", "Leave confidence as None")
-        margins = clusters.margins(make_smoother(self._params), at, confidence)
+        margins = clusters.margins(make_smoother(self._params), at, confidence)[
+            :, order
+        ]
         return fitted, fitted - margins, fitted + margins
 
     def time_grid(self, n_times: int = 200) -> NDArray[Any]:
@@ -376,6 +380,12 @@ default="thin_plate"
         columns = self._seen().layout.columns
         return None if columns is None else columns[0]
 
+    def __sklearn_clone__(self) -> Self:
+        """Clone, copying a pygam model whole: `clone` would drop its terms."""
+        twin = super().__sklearn_clone__()
+        twin.smoother = copy.deepcopy(self.smoother)
+        return twin
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Open a stored model, deriving what the first release did not record."""
         super().__setstate__(state)
@@ -400,7 +410,9 @@ default="thin_plate"
         check_integer("n_clusters", self.n_clusters, 1)
         check_columns(self.columns)
         check_integer("n_splines", self.n_splines, 2)
-        if not is_pygam_model(self.smoother):
+        if is_pygam_model(self.smoother):
+            check_terms(self.smoother)
+        else:
             names = ("thin_plate", "pspline", "pygam")
             check_option("smoother", self.smoother, names, also="a pygam model or ")
         if not (

@@ -226,19 +226,18 @@ def group_rows(
         owners, times, values = owners[rows], times[rows], values[rows]
     counts = np.bincount(owners, minlength=len(ids))
     if (owners[1:] < owners[:-1]).any():
-        order = _counting_order(owners, np.cumsum(counts) - counts)
+        order = np.empty(len(owners), np.int64)
+        _sort_rows(owners, np.cumsum(counts) - counts, order)
         times, values = times[order], values[order]
     return Subjects(ids, of_row, counts > 0, Visits(counts[counts > 0], times, values))
 
 
 @kernel
-def _counting_order(owners: Ints, places: Ints) -> Ints:
-    """Sort stably in linear time, using up `places`, where each owner's rows start."""
-    order = np.empty(len(owners), np.int64)
-    for row, owner in enumerate(owners):
-        order[places[owner]] = row
-        places[owner] += 1
-    return order
+def _sort_rows(owners: Ints, places: Ints, order: Ints) -> None:
+    """Fill `order` stably, using up `places`, where each owner's rows start."""
+    for row in range(len(owners)):
+        order[places[owners[row]]] = row
+        places[owners[row]] += 1
 
 
 def _wide_layout(rows: Rows, given: Table) -> Layout:

@@ -1,21 +1,22 @@
-import sys
-
 import numpy as np
-import pygam
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 from scipy.stats import norm
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skstream import SplineTrajectoryKMeans
 from skstream.datasets import make_trajectories
+from skstream.trajectory._learning import local_batch
+from skstream.trajectory._losses import loss_table
+from skstream.trajectory._starts import distant
 
-from ..helpers import feed, state_bytes
+from ..helpers import assert_same, feed, learned, state_bytes
 
 X, GROUPS = make_trajectories(60, random_state=0)
 SUBJECTS = [X[X[:, 0] == i] for i in range(60)]
@@ -118,7 +119,7 @@ def test_losses_equal_their_definitions(loss, formula):
 def test_score_is_the_mixture_log_likelihood():
     fitted = model().fit(X)
     errors = X[:, 2] - fitted.curves(X[:, 1])
-    edf = [curve.edf for curve in fitted._state.clusters.curves]
+    edf = fitted.edf_
     sd = [np.std(errors[j, fitted.labels_ == j], ddof=edf[j]) for j in range(3)]
     each = norm.logpdf(errors.T, scale=sd)
     joint = [each[X[:, 0] == i].sum(axis=0) + np.log(1 / 3) for i in range(60)]
@@ -177,23 +178,46 @@ def test_the_time_range_may_widen_without_the_state_growing():
     )
 
 
-def test_a_pygam_model_keeps_its_constraint():
-    falling = pygam.LinearGAM(pygam.s(0, n_splines=8, constraints="monotonic_dec"))
-    fitted = clone(model(smoother=falling, n_init=1)).fit(X).partial_fit(X)
-    assert np.diff(fitted.curves(GRID)).max() < 1e-3
-    assert not hasattr(falling, "coef_")
+def test_ten_batches_of_bp10k_agree_with_one_fit(reference):
+    table = reference("trajectories").table("bp10k")
+    whole, streamed = (SplineTrajectoryKMeans(5, random_state=0) for _ in range(2))
+    feed(streamed, [batch for _, batch in table.groupby(table["id"] % 10)])
+    found = streamed.predict_subjects(table)[1]
+    assert adjusted_rand_score(whole.fit(table).subject_labels_, found) > 0.85
 
 
-def test_a_pygam_expectile_is_fitted_to_the_observations():
-    t, y = np.arange(2000) % 10.0, np.random.default_rng(0).normal(size=2000)
-    upper = pygam.ExpectileGAM(pygam.s(0, n_splines=6), expectile=0.9)
-    fitted = one_curve(t, y, smoother=upper)
-    with pytest.raises(ValueError, match="ExpectileGAM cannot be fitted"):
-        fitted.partial_fit(X)
-    assert_allclose(fitted.curves(t)[0], upper.fit(t[:, None], y).predict(t), atol=1e-3)
+def test_new_subjects_meet_frozen_curves_also_beyond_the_range():
+    t = np.tile(np.arange(10), 8)
+    ids = np.arange(80) // 10
+    fitted = model(2).fit(np.c_[ids, t, np.where(ids < 5, t, 30 - t)])
+    before = learned(fitted)
+    # The lines cross at 15, and each of these subjects has one visit.
+    new = [[0, 2, 3], [1, 2, 27], [2, 40, 39], [3, 40, -9], [4, -50, -50]]
+    assert_array_equal(fitted.predict(new), [0, 1, 0, 1, 0])
+    assert_same(learned(fitted), before)
 
 
-def test_a_missing_extra_gives_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pygam", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[gam\]"'):
-        model(smoother="pygam").fit(X)
+def test_a_new_smoother_applies_to_clusters_that_a_batch_leaves_alone():
+    streamed = model().fit(X).set_params(n_splines=2).partial_fit(SUBJECTS[0])
+    assert_allclose(streamed.edf_, 2)
+
+
+def test_a_distant_start_is_the_maximin_selection():
+    # Level subjects are their own curves. The last, far off, has too few visits.
+    levels = np.repeat([0, 1, 10, 11, 30, 31, 32, 100, 101, 102, 103], 4)
+    rows = np.c_[np.arange(44) // 4, np.arange(44) % 4, levels]
+    table = np.vstack([rows, [11, 0, 1000]])
+    start = model(init="distant").fit(table)
+    batch = local_batch(start._read_subjects(table).visits, start.get_params())
+    for seed in range(4):
+        (part,) = distant(batch, np.random.default_rng(seed)).parts.map(lambda p: p)
+        assert sorted(1000 - part.table[:, -1]) == pytest.approx([0, 32, 103])
+
+
+@pytest.mark.kernels
+@given(st.lists(st.lists(st.integers(-9, 9), min_size=1, max_size=80), min_size=1))
+def test_medians_with_ties(subjects):
+    counts, values = np.array(list(map(len, subjects))), np.concatenate(subjects) * 1.0
+    slots = np.zeros(len(values), np.uint32)
+    found = loss_table(counts, values, slots, np.zeros((1, 1)), "medae")[0]
+    assert_array_equal(found, [np.median(np.abs(s)) for s in subjects])

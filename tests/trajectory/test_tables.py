@@ -76,6 +76,20 @@ def test_columns_by_name_or_position_and_rows_in_any_order(clean):
         assert_array_equal(labels, clean.subject_labels_)
 
 
+def test_continuous_or_repeated_times_give_the_same_partition(clean):
+    many = pd.concat([LONG] * 4)
+    jitter = np.random.default_rng(0).uniform(-0.5, 0.5, len(many))
+    for table in (many, many.assign(time=many["time"] + jitter)):
+        assert_array_equal(fit(table).subject_labels_, clean.subject_labels_)
+
+
+def test_a_subject_with_one_visit_gets_a_label(clean):
+    visit = LONG[:1].assign(id=99, response=clean.curves(LONG["time"][:1])[0])
+    assert_array_equal(
+        fit(pd.concat([LONG, visit])).subject_labels_, [*clean.subject_labels_, 0]
+    )
+
+
 def test_wide_equals_long():
     long = LONG.drop_duplicates(["id", "time"]).assign(id=NAMES)
     wide = long.pivot(index="id", columns="time", values="response")
