@@ -131,6 +131,16 @@ def _locate(edges: Floats, times: Floats, below: Ints, out: Slots) -> None:
         out[i] = low - 1
 
 
+def add_moments(first: Moments, second: Moments) -> Moments:
+    """Merge moments bin by bin, as `moments.merge` does, but as whole vectors."""
+    weight = first.weight + second.weight
+    share = (second.weight / np.maximum(weight, 1.0))[:, None]
+    gap = second.mean - first.mean
+    shift = share * gap
+    scatter = first.scatter + second.scatter + first.weight[:, None] * shift * gap
+    return Moments(weight, first.mean + shift, scatter)
+
+
 def bin_values(
     counts: Ints, values: Floats, slots: Slots, labels: Ints, k: int, n_bins: int
 ) -> Moments:

@@ -32,14 +32,14 @@ def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
     def run_start(attempt: int) -> Run:
         rng = np.random.default_rng([seed, attempt])
         if labels is not None:
-            return batch.close(*batch.iterate(_starts.from_labels(batch, labels, rng)))
-        run, last = batch.iterate(_starts.INITS[params["init"]](batch, rng))
-        while (start := _starts.swapped(batch, run, last, rng)) is not None:
+            return batch.close(batch.iterate(_starts.from_labels(batch, labels, rng)))
+        run = batch.iterate(_starts.INITS[params["init"]](batch, rng))
+        while (start := _starts.swapped(batch, run, rng)) is not None:
             trial = batch.iterate(start)
-            if not trial[0].loss < _starts.CLEARLY * run.loss:
+            if not trial.loss < _starts.CLEARLY * run.loss:
                 break
-            run, last = trial
-        return batch.close(run, last)
+            run = trial
+        return batch.close(run)
 
     several = labels is None and params["n_clusters"] > 1
     attempts = range(params["n_init"] if several else 1)
@@ -48,11 +48,7 @@ def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
     runs = map_threads(run_start, attempts, n_jobs)
     shown = progress(runs, params["verbose"], "Trajectories", "start", len(attempts))
     best = reduce(lambda a, b: b if b.loss < _starts.CLEARLY * a.loss else a, shown)
-    return _renumbered(best, np.argsort(-best.clusters.n_subjects, kind="stable"))
-
-
-def _renumbered(run: Run, order: Ints) -> Run:
-    return run._replace(clusters=run.clusters.select(order))
+    return best.renumbered(np.argsort(-best.clusters.n_subjects, kind="stable"))
 
 
 def local_batch(
@@ -88,9 +84,9 @@ def add_batch(
             if n_new >= n_old:  # no label may vanish
                 old = before.nearest(clusters.curves, params["loss"])
                 new = before.nearest(run.clusters.curves, params["loss"])
-                return _renumbered(run, follow_members(old, new, n_old, n_new)), warm_up
+                return run.renumbered(follow_members(old, new, n_old, n_new)), warm_up
     if clusters is None:
         return None, warm_up
     batch = local_batch(visits, params, clusters)
     start = batch.start_from(batch.tabulate(clusters.curves))
-    return batch.close(*batch.iterate(start)), warm_up
+    return batch.close(batch.iterate(start)), warm_up

@@ -2,30 +2,19 @@
 
 from functools import partial, reduce
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._core.limits import check_memory
-from .._core.moments import merge
 from .._core.partitions import Partitions
 from .._core.typing import Floats, Ints
 from . import _blocks
-from ._bins import Bins, Grid, merge_grids
+from ._bins import Bins, Grid, add_moments, merge_grids
 from ._blocks import Assignment, Tally
 from ._clusters import Clusters  # stored models look for it in this module
 from ._pygam import PygamSmoother
 from ._smoothers import Curve, Smoother, SplineSmoother, fit_bins, fit_rows
-
-
-class Run(NamedTuple):
-    """The end of the iteration from one start."""
-
-    clusters: Clusters
-    loss: float  # the mean over the subjects
-    n_iter: int
-    n_changes: int
-    stop_reason: str
 
 
 class Assigned(NamedTuple):
@@ -36,6 +25,28 @@ class Assigned(NamedTuple):
     visit_losses: list[float]  # by block
 
 
+class Run(NamedTuple):
+    """The end of the iteration from one start."""
+
+    clusters: Clusters
+    last: Assigned
+    order: Ints  # the number that each cluster has in `last`
+    loss: float  # the mean over the subjects
+    n_iter: int
+    n_changes: int
+    stop_reason: str
+
+    def renumbered(self, order: Ints) -> Self:
+        """Put the clusters in this order."""
+        return self._replace(
+            clusters=self.clusters.select(order), order=self.order[order]
+        )
+
+    def losses(self) -> Floats:
+        """Fetch the (n_subjects, n_clusters) losses."""
+        return np.hstack(self.last.parts.map(attrgetter("table")))[self.order].T
+
+
 def tallied(parts: Partitions) -> Assigned:
     """Fetch and add up the tallies of assigned blocks."""
     tallies = parts.map(attrgetter("tally"))
@@ -44,7 +55,7 @@ def tallied(parts: Partitions) -> Assigned:
 
 def _add(first: Tally, second: Tally) -> Tally:
     rest: list[Any] = list(zip(first, second, strict=True))[1:]
-    return Tally(merge(first.moments, second.moments), *(a + b for a, b in rest))
+    return Tally(add_moments(first.moments, second.moments), *(a + b for a, b in rest))
 
 
 def make_smoother(params: dict[str, Any]) -> Smoother:
@@ -100,8 +111,8 @@ class Batch:
         step = partial(_blocks.assign_first, fits=fits, loss=self.params["loss"])
         return tallied(self.blocks.derive(step))
 
-    def iterate(self, assigned: Assigned) -> tuple[Run, Assigned]:
-        """Alternate fitting and assignment; also return the last assignment."""
+    def iterate(self, assigned: Assigned) -> Run:
+        """Alternate fitting and assignment, from a first assignment."""
         clusters, visited, n_iter, reason = self.before, set(), 0, None
         while reason is None:
             n_iter += 1
@@ -121,19 +132,19 @@ class Batch:
             elif n_iter == self.params["max_iter"]:
                 reason = "max_iter"
         assert clusters is not None
-        mean_loss = tally.loss / self.n_subjects
-        return Run(clusters, mean_loss, n_iter, tally.n_changes, reason), assigned
+        order, mean = np.arange(len(tally.sizes)), tally.loss / self.n_subjects
+        return Run(clusters, assigned, order, mean, n_iter, tally.n_changes, reason)
 
-    def close(self, run: Run, last: Assigned) -> Run:
+    def close(self, run: Run) -> Run:
         """Make a run's statistics those of the labels that `predict` gives."""
         curves = run.clusters.curves
         if self.grid.width:
             loss = self.params["loss"]
             step = partial(_blocks.reassign_exactly, curves=curves, loss=loss)
-            last = tallied(last.parts.derive(step))
+            run = run._replace(last=tallied(run.last.parts.derive(step)))
         elif not run.n_changes:
             return run
-        bins, sizes = self._totals(last.tally)
+        bins, sizes = self._totals(run.last.tally)
         if not sizes.all():  # a curve must keep some observations
             return run
         return run._replace(clusters=Clusters(bins, sizes, curves))
@@ -152,7 +163,7 @@ class Batch:
         """Add a tally to what was learned before."""
         if self.before is None:
             return Bins(self.grid.times, tally.moments), tally.sizes
-        moments = merge(self.before.bins.moments, tally.moments)
+        moments = add_moments(self.before.bins.moments, tally.moments)
         return Bins(self.grid.times, moments), self.before.n_subjects + tally.sizes
 
     def _fit(self, assigned: Assigned, last: Clusters | None) -> Clusters:

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.compile import kernel
+from .._core.compile import kernel, reduction
 from .._core.typing import Floats, Ints
 
 # Positions in a table of times. Unsigned, so kernels need not test for negative ones.
@@ -19,14 +19,17 @@ def loss_table(
     counts: Ints, values: Floats, slots: Slots, fits: Floats, loss: str
 ) -> Floats:
     """Return (n_curves, n_subjects) losses; `fits[j, slots]` is curve j by visit."""
-    table = np.empty((len(fits), len(counts)))
+    k, padded = len(fits), -(-len(fits) // 3) * 3
+    table = np.empty((padded, len(counts)))
     if loss == "medae":
         work = np.empty(2 * counts.max(initial=0))
-        for fit, out in zip(fits, table, strict=True):
+        for fit, out in zip(fits, table[:k], strict=True):
             _median_errors(counts, values, slots, fit, work, out)
     else:
-        _errors(counts, values, slots, fits, LOSSES.index(loss), table)
-    return table
+        by_time = np.zeros((fits.shape[1], padded))
+        by_time[:, :k] = fits.T
+        _errors(counts, values, slots, by_time, LOSSES.index(loss), table)
+    return table[:k]
 
 
 def least_losses(table: Floats) -> tuple[Ints, Floats]:
@@ -44,7 +47,7 @@ def _lower(table: Floats, labels: Ints, least: Floats) -> None:
             least[s] = min(table[j, s], least[s])
 
 
-@kernel
+@reduction
 def _with_error(total: float, error: float, loss: int) -> float:
     if loss == _MSE:
         return total + error * error
@@ -55,23 +58,32 @@ def _with_error(total: float, error: float, loss: int) -> float:
 def _errors(
     counts: Ints, values: Floats, slots: Slots, fits: Floats, loss: int, out: Floats
 ) -> None:
-    """Fill `out`, four curves at a time: one sum alone waits on its own additions."""
-    last = len(fits) - 1
-    for a in range(0, len(fits), 4):
-        b, c, d, stop = min(a + 1, last), min(a + 2, last), min(a + 3, last), 0
-        fit_a, fit_b, fit_c, fit_d = fits[a], fits[b], fits[c], fits[d]
+    """Fill `out`, three or six curves at a time: a lone sum waits on its own additions.
+
+    `fits` is (n_times, n_curves), and there is a multiple of three curves.
+    """
+    for j in range(0, len(out), 6):
+        six, stop = j + 3 < len(out), 0
         for s in range(len(counts)):
             start, stop = stop, stop + counts[s]
-            sum_a = sum_b = sum_c = sum_d = 0.0
+            a = b = c = d = e = f = 0.0
             for i in range(np.uint64(start), np.uint64(stop)):
                 value, slot = values[i], slots[i]
-                sum_a = _with_error(sum_a, value - fit_a[slot], loss)
-                sum_b = _with_error(sum_b, value - fit_b[slot], loss)
-                sum_c = _with_error(sum_c, value - fit_c[slot], loss)
-                sum_d = _with_error(sum_d, value - fit_d[slot], loss)
+                a = _with_error(a, value - fits[slot, np.uint64(j)], loss)
+                b = _with_error(b, value - fits[slot, np.uint64(j + 1)], loss)
+                c = _with_error(c, value - fits[slot, np.uint64(j + 2)], loss)
+                if six:
+                    d = _with_error(d, value - fits[slot, np.uint64(j + 3)], loss)
+                    e = _with_error(e, value - fits[slot, np.uint64(j + 4)], loss)
+                    f = _with_error(f, value - fits[slot, np.uint64(j + 5)], loss)
             share = 1.0 if loss == _MAX else 1.0 / counts[s]
-            out[a, s], out[b, s] = sum_a * share, sum_b * share
-            out[c, s], out[d, s] = sum_c * share, sum_d * share
+            out[j, s], out[j + 1, s], out[j + 2, s] = a * share, b * share, c * share
+            if six:
+                out[j + 3, s], out[j + 4, s], out[j + 5, s] = (
+                    d * share,
+                    e * share,
+                    f * share,
+                )
 
 
 @kernel

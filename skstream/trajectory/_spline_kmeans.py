@@ -500,7 +500,10 @@ default="thin_plate"
             self.loss_ = np.empty((len(subjects.ids), 0))
             self.subject_labels_ = np.full(len(subjects.ids), -1)
         else:
-            self.loss_ = self._losses(subjects)
+            # A run in the warm-up covers the earlier subjects too.
+            losses = np.empty((0, self.n_clusters_)) if run is None else run.losses()
+            own = losses[len(losses) - len(visits.counts) :].copy()
+            self.loss_ = subjects.expand(own, np.nan)
             nearest = self.loss_.argmin(axis=1)
             self.subject_labels_ = np.where(subjects.observed, nearest, -1)
         self.labels_ = self.subject_labels_[subjects.of_row]

@@ -199,13 +199,13 @@ def _swap_losses(part: Assignment, *, fits: Floats, loss: str) -> Floats:
     return np.array(totals)
 
 
-def swapped(batch: Batch, run: Run, last: Assigned, rng: Generator) -> Assigned | None:
+def swapped(batch: Batch, run: Run, rng: Generator) -> Assigned | None:
     """Restart a run with one curve replaced, if that lowers the loss at once.
 
     A run can end with one curve across two groups, and another wasted or dissolved.
     The replacement comes from subjects drawn in proportion to their loss.
     """
-    k = batch.params["n_clusters"]
+    k, last = batch.params["n_clusters"], run.last
     if k < 2 or not run.loss > 0:
         return None
     at = rng.random(_SWAP_TRIES) * sum(last.visit_losses)

@@ -15,6 +15,7 @@ from skstream.datasets import make_trajectories
 from skstream.trajectory._learning import local_batch
 from skstream.trajectory._losses import loss_table
 from skstream.trajectory._starts import distant
+from skstream.trajectory._visits import Visits
 
 from ..helpers import assert_same, feed, learned, state_bytes
 
@@ -207,8 +208,8 @@ def test_a_distant_start_is_the_maximin_selection():
     levels = np.repeat([0, 1, 10, 11, 30, 31, 32, 100, 101, 102, 103], 4)
     rows = np.c_[np.arange(44) // 4, np.arange(44) % 4, levels]
     table = np.vstack([rows, [11, 0, 1000]])
-    start = model(init="distant").fit(table)
-    batch = local_batch(start._read_subjects(table).visits, start.get_params())
+    visits = Visits(np.bincount(table[:, 0]), table[:, 1] * 1.0, table[:, 2] * 1.0)
+    batch = local_batch(visits, model().get_params())
     for seed in range(4):
         (part,) = distant(batch, np.random.default_rng(seed)).parts.map(lambda p: p)
         assert sorted(1000 - part.table[:, -1]) == pytest.approx([0, 32, 103])

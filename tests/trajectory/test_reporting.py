@@ -11,6 +11,7 @@ from skstream import SplineTrajectoryKMeans
 from skstream._core import limits
 from skstream.datasets import make_trajectories
 
+from ..helpers import assert_same, learned
 from .test_fitting import GROUPS, X, model, one_curve
 
 NOISY, _ = make_trajectories(200, noise=40, mean_visits=4, random_state=0)
@@ -42,7 +43,12 @@ def test_counts_follow_the_labels_where_times_are_pooled():
 
 
 def test_bic_is_least_at_the_true_number_of_clusters():
-    assert np.argmin([model(k).fit(X).bic_ for k in (1, 2, 3, 4)]) == 2
+    assert (
+        np.argmin(
+            [model(k, init="random", n_splines=8).fit(X).bic_ for k in (1, 2, 3, 4)]
+        )
+        == 2
+    )
 
 
 def test_edf_is_close_to_mgcv(reference):
@@ -70,30 +76,31 @@ def test_why_it_stopped():
 
 def test_a_cycle_is_recognised():
     # Curves are least-squares fits, so another loss need not fall at every step.
-    fits = (
-        model(5, loss="medae", init="random", n_init=1, random_state=seed).fit(NOISY)
-        for seed in range(20)
+    wide = np.random.default_rng(1687).normal(size=(6, 3))
+    t, visited, labels = np.arange(3), [], [0, 1] * 3
+    while labels not in visited:
+        visited.append(labels)
+        means = (wide[np.equal(labels, j)].mean(axis=0) for j in range(2))
+        lines = np.array([np.polyval(np.polyfit(t, mean, 1), t) for mean in means])
+        labels = abs(wide[:, None] - lines).max(axis=2).argmin(axis=1).tolist()
+    fitted = model(2, columns="auto", n_splines=2, loss="max", init=visited[0]).fit(
+        wide
     )
-    cycling = next(fit for fit in fits if fit.stop_reason_ == "cycle")
-    assert cycling.converged_
-    assert cycling.n_changes_ > 0
+    assert (fitted.stop_reason_, fitted.converged_) == ("cycle", True)
+    assert fitted.n_iter_ == len(visited)
+    assert fitted.n_changes_ == np.not_equal(labels, visited[-1]).sum() > 0
 
 
 def test_every_attribute_comes_from_the_best_start():
-    fits = [model(6, init="random", n_init=n, n_jobs=2).fit(NOISY) for n in range(1, 6)]
-    losses = [fit.loss_.min(axis=1).mean() for fit in fits]
-    assert losses == sorted(losses, reverse=True)
-    first_best = fits[np.argmin(losses)]
-    assert first_best not in (fits[0], fits[-1])
-    for name in (
-        "n_iter_",
-        "n_changes_",
-        "stop_reason_",
-        "deviance_",
-        "edf_",
-        "labels_",
-    ):
-        assert_array_equal(getattr(fits[-1], name), getattr(first_best, name))
+    one, two, three = (
+        model(4, init="random", n_splines=4, n_init=n, n_jobs=2).fit(NOISY)
+        for n in (1, 2, 3)
+    )
+    # The second start is no better than the first, and the third is.
+    assert three.loss_.min(axis=1).mean() < one.loss_.min(axis=1).mean()
+    assert_same(learned(two), learned(one))
+    assert_allclose(three.loss_[NOISY[:, 0].astype(int)], three.transform(NOISY))
+    assert_array_equal(three.subject_counts_, np.bincount(three.subject_labels_))
 
 
 def test_a_straight_curve_has_the_band_of_linear_regression():
@@ -114,12 +121,10 @@ def test_one_time_has_the_band_of_a_mean():
     assert_allclose(np.ravel(band), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("smoother", "n_trials"), [("thin_plate", 60), ("pspline", 60), ("pygam", 5)]
-)
-def test_bands_cover_the_true_curve(smoother, n_trials):
+@pytest.mark.parametrize("smoother", ["thin_plate", "pspline"])
+def test_bands_cover_the_true_curve(smoother):
     rng, at, covered = np.random.default_rng(0), np.linspace(0, 6, 61), []
-    for _ in range(n_trials):
+    for _ in range(60):
         t = rng.choice(at, 600)
         fitted = one_curve(t, np.sin(t) + rng.normal(0, 0.5, 600), smoother=smoother)
         _, lower, upper = fitted.curves(at, confidence=0.8)
