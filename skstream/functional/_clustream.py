@@ -206,6 +206,8 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         The first window starts at the first row of X.
         """
         X = self._read_query(X)
+        if len(X) < self._params["window_size"]:
+            return np.full(len(X), -1)
         return self._spread(self._ask(X, assign, self._state.macro), 0, len(X))
 
     def predict_windows(self, X: Table) -> Ints:
@@ -450,9 +452,10 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         windowing, pending = self._windowing(), self._state.pending
         if len(pending) + len(X) >= windowing.size:
             self._learn_windows(windowing, pending, X)
+            self.labels_ = self._spread(self.window_labels_, len(pending), len(X))
         else:
             self.window_labels_, self.novelty_ = np.empty(0, np.int64), np.empty(0)
-        self.labels_ = self._spread(self.window_labels_, len(pending), len(X))
+            self.labels_ = np.full(len(X), -1)
         self._state = self._state._replace(pending=windowing.unfinished(pending, X))
         if whole:
             self._check_fit(len(X))

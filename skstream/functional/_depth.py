@@ -15,8 +15,9 @@ from .._core.typing import Floats, Ints
 DEPTHS = ("mbd", "bd")
 # Beyond this many curves, their numbers would leave too few bits of a key for values.
 _MAX_NETWORK = 512
-# Points that are sorted side by side.
-_LANES = 128
+# Points that are sorted side by side. A power of 2 would crowd the rows of a tile
+# into few cache sets.
+_LANES = 112
 _MAGNITUDE, _INFINITY = 0x7FFFFFFF, 0x7F800000  # in the bits of a float32
 
 
@@ -116,9 +117,9 @@ def _count_by_network(
 ) -> None:
     """Add to `bands`, sorting many points at once without a branch."""
     pairs, mask, tile, keys, closest, order = sorter
-    n_curves = rows.shape[1]
-    for start in range(0, len(rows), _LANES):
-        block = rows[start : start + _LANES]
+    n_curves, width = tile.shape
+    for start in range(0, len(rows), width):
+        block = rows[start : start + width]
         n_lanes = len(block)
         for r in range(n_lanes):
             origin, closest[r] = origins[start + r], _MAGNITUDE

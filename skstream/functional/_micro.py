@@ -183,6 +183,7 @@ def _absorb(
     centers, columns, counts, updated, gaps, places = room
     found, n_below_cap = np.empty((1, columns.shape[1])), 0
     n_touched = n  # places that are, or have been, in use
+    floor = 0.0  # no two centres are closer, which spares most searches for the pair
     for w in range(len(plots)):
         n_below_cap += n < rules.max_size
         if plots[w, 0] != plots[w, 0]:
@@ -194,7 +195,8 @@ def _absorb(
                 into, least = places[j], found[0, places[j]]
         leasts[w], threshold = least, rules.threshold
         if threshold == AUTO and n > 1:
-            threshold = _closest_pair(gaps, places[:n])[2]
+            floor = floor if least < floor else _closest_pair(gaps, places[:n])[2]
+            threshold = floor
         if not (least == 0 or least < threshold):
             into, n = places[n], n + 1
             n_touched = max(n_touched, n)
@@ -212,6 +214,8 @@ def _absorb(
             _measure(centers[into : into + 1], columns, n_touched, found)
             for j in range(n_touched):
                 gaps[into, j] = gaps[j, into] = found[0, j]
+                if found[0, j] < floor and j != into:
+                    floor = found[0, j]
             if n <= rules.max_size:
                 break
             gone, into = _evict(room, n, now - rules.max_age, moves)

@@ -4,6 +4,7 @@ Every curve goes through the same arithmetic, in a kernel rather than BLAS, so e
 curves stay tied to the last bit and chunking cannot change a result.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -40,7 +41,7 @@ def count_splines(n_points: int, n_splines: int | str | None) -> int:
 def smooth(windows: Floats, n_splines: int | str | None) -> Floats:
     """Smooth (n_windows, n_points, n_streams), leaving NaN only in absent streams."""
     n_points, curves = windows.shape[1], windows
-    gappy = bool(np.isnan(windows).any())
+    gappy = math.isnan(windows.min())
     if gappy:
         curves = np.array(windows)
         _interpolate(curves)
@@ -48,14 +49,13 @@ def smooth(windows: Floats, n_splines: int | str | None) -> Floats:
         return curves
     basis, penalties = _smoother(n_points, n_terms)
     # Without its first value a constant curve is zero, and so stays exact.
-    level = curves[:, :1]
-    smoothed = curves - level
+    level = curves[:, 0].copy()
+    smoothed = curves - level[:, None]
     coefficients = np.empty((len(curves), basis.shape[1], curves.shape[2]))
-    _multiply(_pad_terms(basis.T), smoothed, coefficients)
+    ones, zeros = np.ones(curves.shape[:2]), np.zeros(level.shape)
+    _multiply(_pad(basis.T, 0.0), _pad(ones, 1.0), smoothed, zeros, coefficients)
     chosen = penalties[_least_gcv(smoothed, coefficients, penalties)]
-    coefficients /= 1.0 + chosen[:, :, None]
-    _multiply(_pad_terms(basis), coefficients, smoothed)
-    smoothed += level
+    _multiply(_pad(basis, 0.0), _pad(1.0 + chosen, 1.0), coefficients, level, smoothed)
     if gappy:
         _refit_gappy(windows, smoothed, basis, chosen)
     return smoothed
@@ -99,27 +99,36 @@ def _sum_squares(values: Floats) -> Floats:
     return np.einsum("wti,wti->wt", values, values)
 
 
-def _pad_terms(matrix: Floats) -> Floats:
+def _pad(matrix: Floats, fill: float) -> Floats:
+    """Add columns up to a multiple of `_GROUP`."""
     n_rows, n_terms = matrix.shape
-    padded = np.zeros((n_rows, n_terms + -n_terms % _GROUP))
+    padded = np.full((n_rows, n_terms + -n_terms % _GROUP), fill)
     padded[:, :n_terms] = matrix
     return padded
 
 
 @kernel
-def _multiply(left: Floats, right: Floats, out: Floats) -> None:
-    """Overwrite `out` with left @ right, where `left` is padded by `_pad_terms`."""
+def _multiply(
+    left: Floats, divisors: Floats, right: Floats, level: Floats, out: Floats
+) -> None:
+    """Overwrite `out` with (left / divisors) @ right + level, window by window.
+
+    `left` and `divisors` come from `_pad`.
+    """
     last = right.shape[1] - 1
     for w in range(len(right)):
         for a in range(len(left)):
             for b in range(0, left.shape[1], _GROUP):
                 u0, u1, u2, u3, u4 = left[a, b : b + _GROUP]
+                d0, d1, d2, d3, d4 = divisors[w, b : b + _GROUP]
+                u0, u1, u2, u3, u4 = u0 / d0, u1 / d1, u2 / d2, u3 / d3, u4 / d4
                 b1, b2 = min(b + 1, last), min(b + 2, last)
                 b3, b4 = min(b + 3, last), min(b + 4, last)
                 for i in range(right.shape[2]):
                     total = (out[w, a, i] if b else 0.0) + u0 * right[w, b, i]
                     total = total + u1 * right[w, b1, i] + u2 * right[w, b2, i]
-                    out[w, a, i] = total + u3 * right[w, b3, i] + u4 * right[w, b4, i]
+                    total = total + u3 * right[w, b3, i] + u4 * right[w, b4, i]
+                    out[w, a, i] = total + level[w, i] if b4 == last else total
 
 
 @kernel

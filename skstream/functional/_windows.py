@@ -43,6 +43,8 @@ class Windowing(NamedTuple):
 
     def plots(self, pending: Floats, X: Rows, windows: slice) -> Floats:
         """Return the boxplots of some windows of `pending` followed by X."""
+        if windows.start == windows.stop:
+            return np.empty((0, 5, self.size))
         start, stop = (
             self.size * end - len(pending) for end in (windows.start, windows.stop)
         )

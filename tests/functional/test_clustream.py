@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skstream import FBPCluStream
+from skstream.functional import functional_boxplot
 from skstream.functional._smoothing import smooth
 
 from ..helpers import feed
@@ -142,3 +143,22 @@ def test_window_distances():
     one = FBPCluStream(2, window_size=6, threshold=1e9).partial_fit(X)
     assert np.isinf(one.window_distances(X)[:, 1]).all()
     assert np.isnan(one.window_distances(X * np.nan)).all()
+
+
+@pytest.mark.parametrize("n_streams", [40, 600])
+def test_streams_absent_from_some_windows_among_many(n_streams):
+    windows = np.random.default_rng(0).normal(size=(3, 4, n_streams)).round(2)
+    windows[0, :, :5] = windows[2, :, ::3] = np.nan
+    model = FBPCluStream(1, window_size=4, threshold=0, n_splines=None)
+    model.fit(np.vstack(windows))
+    present = [w[:, ~np.isnan(w[0])].T for w in windows]
+    expected = [functional_boxplot(curves).curves for curves in present]
+    assert_array_equal(model.micro_centers_, expected)
+
+
+@given(seed=st.integers(0, 999), n=st.integers(2, 40), size=st.integers(4, 33))
+def test_equal_streams_stay_tied_to_the_last_bit_when_smoothed(seed, n, size):
+    windows = np.random.default_rng(seed).normal(size=(2, size, 1)).repeat(n, axis=2)
+    curves = smooth(windows, "auto")
+    assert (curves == curves[..., :1]).all()
+    assert_array_equal(smooth(windows[1:], "auto"), curves[1:])
