@@ -23,16 +23,18 @@ _BLOCK_ROWS = 2**18
 
 
 class LocalBlocks(LocalPartitions):
-    """Blocks in this process, from which new ones are derived on threads."""
+    """Blocks in this process, worked on by threads."""
 
     def __init__(self, parts: Sequence[Any], n_jobs: int | None) -> None:
         super().__init__(parts)
         self.n_jobs = n_jobs
 
+    def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        calls = super().map(lambda *args: args, *each)
+        return list(map_threads(lambda args: function(*args), calls, self.n_jobs))
+
     def derive(self, function: Callable[..., Any], *each: Sequence[Any]) -> Partitions:
-        calls = self.map(lambda *args: args, *each)
-        parts = map_threads(lambda args: function(*args), calls, self.n_jobs)
-        return LocalBlocks(list(parts), self.n_jobs)
+        return LocalBlocks(self.map(function, *each), self.n_jobs)
 
 
 def in_blocks(visits: Visits, n_jobs: int | None) -> LocalBlocks:

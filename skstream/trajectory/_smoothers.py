@@ -170,33 +170,36 @@ class SplineSmoother:
         return np.sqrt(noise * variances)
 
     def _solve(self, times: Floats, moments: Moments) -> _Solution:
-        n_terms, level = (
-            min(self.n_splines, int(np.count_nonzero(moments.weight))),
-            mean_value(moments),
-        )
+        n_terms = min(self.n_splines, int(np.count_nonzero(moments.weight)))
         small = n_terms <= _MOST_CACHED_TERMS and len(times) <= MAX_BINS
         x, knots, nodes, penalty = (_cached_basis if small else _make_basis)(
             times.tobytes(), self.kind, n_terms, _KNOTS_PER_TERM * self.n_splines
         )
+        level = mean_value(moments)
         y = moments.mean[:, 0] - level
         gram, right = normal_equations(knots, nodes, x, as_block(moments.weight), y)
         combinations, roughness = diagonalize(gram, penalty)
         free = right @ combinations
         unsmoothed = _unit_curve(knots, nodes @ (combinations @ free))(x)
         beyond = residual_squares(level + unsmoothed, moments)
-        weights = smoothing_grid(roughness, _GRID_SIZE)
-        misfit, scores, product = (
-            np.full(len(weights), start) for start in (beyond, 0.0, 1.0)
-        )
-        _shrink(weights, roughness, free, misfit, scores, product)
-        # Minus twice the restricted log-likelihood, with the noise profiled out.
-        scores += (moments.weight.sum() - N_FREE) * np.log(misfit + 1e-300) - np.log(
-            product
-        )
-        kept = 1 / (1 + weights[scores.argmin()] * roughness)
-        return _Solution(
-            knots, nodes, combinations, kept, combinations @ (kept * free), level
-        )
+        weight = _reml_weight(roughness, free, beyond, moments.weight.sum())
+        kept = 1 / (1 + weight * roughness)
+        coefficients = combinations @ (kept * free)
+        return _Solution(knots, nodes, combinations, kept, coefficients, level)
+
+
+def _reml_weight(roughness: Floats, free: Floats, beyond: float, n: float) -> float:
+    """Return the smoothing weight of greatest restricted likelihood.
+
+    `free` are the unsmoothed coefficients, which leave the squares `beyond`.
+    """
+    weights = smoothing_grid(roughness, _GRID_SIZE)
+    misfit, logs, product = np.zeros((3, len(weights)))
+    product += 1.0
+    _shrink(weights, roughness, free, misfit, logs, product)
+    # Minus twice the log-likelihood, with the noise profiled out.
+    logs += (n - N_FREE) * np.log(misfit + (beyond + 1e-300)) - np.log(product)
+    return weights[logs.argmin()]
 
 
 def _unit_curve(knots: Floats, nodes: Floats) -> Curve:
