@@ -144,6 +144,8 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
     _chunk_attributes = ("labels_", "window_labels_", "novelty_")
     _allow_nan = True
     _state: _State
+    window_labels_: Ints
+    novelty_: Floats
 
     def __init__(
         self,
