@@ -52,7 +52,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         Each row fades the weight of all before it by ``2 ** -decay``.
     random_state : int, RandomState or None, default=None
     n_jobs : int, default=None
-        Threads for assigning rows. Results do not depend on it.
+        Threads for long searches of the nearest centre. Results do not depend on it.
     verbose : bool, default=False
         Show a progress bar while learning.
 
@@ -81,7 +81,8 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     Notes
     -----
     The state is at most ``max(12 * n_clusters, 128) + max_compressed +
-    max_retained`` summaries of ``2 * n_features + 2`` numbers.
+    max_retained`` summaries of ``2 * n_features + 2`` numbers. Parameters for which
+    that could take over half of the machine's memory are refused.
 
     The original keeps one discard summary per cluster, and raw sums of squares. Here
     each cluster has several, so that it can be split later, and moments are centred.

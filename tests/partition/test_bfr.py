@@ -127,13 +127,15 @@ def test_every_row_is_counted_once_within_the_caps(
     assert model.n_retained_ <= max_retained
 
 
-def test_a_million_rows_of_heavy_tails_take_the_room_of_a_tenth():
-    model, rng, sizes = BFR(5, random_state=0), np.random.default_rng(0), []
+# In three dimensions the outer sets fill slowly; in eight, within 100,000 rows.
+@pytest.mark.parametrize(("d", "full_after"), [(3, 60), (8, 10)])
+def test_a_million_rows_of_heavy_tails_stop_growing_at_the_caps(d, full_after):
+    model, rng, sizes = BFR(8, random_state=0), np.random.default_rng(0), []
     for _ in range(100):
-        sizes.append(state_bytes(model.partial_fit(rng.standard_cauchy((10_000, 3)))))
+        sizes.append(state_bytes(model.partial_fit(rng.standard_cauchy((10_000, d)))))
     assert model.n_discarded_ + model.n_compressed_ + model.n_retained_ == 1_000_000
-    assert max(sizes) <= (128 + 200 + 200 + 5) * (2 * 3 + 2) * 8 + 8
-    assert sizes[-1] <= 1.1 * max(sizes[:10])
+    assert max(sizes) <= (128 + 200 + 200 + 8) * (2 * d + 2) * 8 + 8
+    assert max(sizes) <= 1.05 * max(sizes[:full_after])
 
 
 @pytest.mark.parametrize(
