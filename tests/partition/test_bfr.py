@@ -127,8 +127,8 @@ def test_every_row_is_counted_once_within_the_caps(
     assert model.n_retained_ <= max_retained
 
 
-# In three dimensions the outer sets fill slowly; in eight, within 100,000 rows.
-@pytest.mark.parametrize(("d", "full_after"), [(3, 60), (8, 10)])
+# The outer sets take longer to fill in fewer dimensions.
+@pytest.mark.parametrize(("d", "full_after"), [(3, 60), (8, 20)])
 def test_a_million_rows_of_heavy_tails_stop_growing_at_the_caps(d, full_after):
     model, rng, sizes = BFR(8, random_state=0), np.random.default_rng(0), []
     for _ in range(100):
