@@ -85,9 +85,14 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
         return self
 
     def _checked_params(self) -> dict[str, Any]:
+        now = self.__dict__
+        if "_state" in now:
+            for name, value in self._params.items():
+                if now.get(name) is not value:
+                    break
+            else:
+                return self._params
         params = {name: getattr(self, name) for name in _parameter_names(type(self))}
-        if self._has_state() and all(v is self._params[n] for n, v in params.items()):
-            return params
         check_common(params)
         self._check_params()
         for name in self._fixed_params if self._has_state() else ():

@@ -63,7 +63,37 @@ def squared_distances(row: Floats, centers: Floats, n: int, out: Floats) -> None
     """Overwrite `out[:n]` with squared Euclidean distances to the first n centres."""
     for j in range(n):
         out[j] = 0.0
-    add_squares(row, centers, 0, len(row), n, out)
+    add_squares(row, centers, np.int64(0), len(row), n, out)
+
+
+@kernel
+def _sum_complete(
+    metric: int, row: Floats, centers: Floats, n: int, work: Floats
+) -> bool:
+    """Do what `_sum_shared` does, in loops that vectorise; return False on NaN."""
+    size = 0.0
+    for j in range(n):
+        work[0, j] = work[3, j] = 0.0
+    for f in range(len(row)):
+        x = row[f]
+        size += x * x
+        if metric == MANHATTAN:
+            for j in range(n):
+                work[0, j] += abs(x - centers[f, j])
+        elif metric == CHEBYSHEV:
+            for j in range(n):
+                gap, most = abs(x - centers[f, j]), work[0, j]
+                work[0, j] = gap if (gap > most) | (gap != gap) else most
+        else:
+            for j in range(n):
+                c = centers[f, j]
+                work[0, j] += x * c
+                work[3, j] += c * c
+    gaps = 0
+    for j in range(n):
+        work[1, j], work[2, j] = len(row), size
+        gaps += work[0, j] != work[0, j]
+    return gaps == 0
 
 
 @kernel
@@ -136,7 +166,8 @@ def _measure_named(
                 for j in range(n):
                     work[0, j] = math.sqrt(work[0, j])
             return
-    _sum_shared(metric, row, centers, n, work)
+    if not (SQEUCLIDEAN < metric < KL and _sum_complete(metric, row, centers, n, work)):
+        _sum_shared(metric, row, centers, n, work)
     for j in range(n):
         if work[1, j] == 0:
             work[0, j] = np.nan

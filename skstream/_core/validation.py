@@ -1,5 +1,6 @@
 """Checks of data."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from .typing import Floats, Rows, Table
 
 # Sums of squares of anything below this cannot overflow.
 _LARGEST = 1e100
+# Up to this many values, Python checks them faster than NumPy starts up.
+_FEW = 128
 _REAL_KINDS = "fiub"
 _TIME_TYPES = ("date", "time", "duration")
 
@@ -22,6 +25,8 @@ class NotNumbersError(ValueError):
 
 def is_empty(X: Table) -> bool:
     """Tell whether X is a chunk with no rows."""
+    if type(X) is np.ndarray:
+        return X.shape[:1] == (0,)
     if isinstance(X, list | tuple):
         return not X
     return tuple(getattr(X, "shape", ()))[:1] == (0,)
@@ -131,6 +136,8 @@ def read_numbers(cells: Rows, where: str) -> Floats:
 def check_values(X: Rows, where: str, allow_nan: bool, names: Any = None) -> None:
     """Refuse infinity, numbers too large to square and, unless allowed, NaN."""
     if X.dtype.kind != "f" or not X.size:
+        return
+    if X.size <= _FEW and math.hypot(*X.ravel().tolist()) <= _LARGEST:
         return
     if float(X.min()) >= -_LARGEST and float(X.max()) <= _LARGEST:
         return

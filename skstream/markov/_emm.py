@@ -8,8 +8,8 @@ from sklearn.base import ClusterMixin
 from sklearn.utils import Bunch
 
 from .._core.base import DistancesMixin, PartitionedEstimator
-from .._core.blocks import as_block, map_rows, map_threads, row_blocks
-from .._core.distances import METRICS, Distance, distance_table
+from .._core.blocks import as_block, map_rows, map_threads, slices
+from .._core.distances import METRICS, Distance, distance_table, encode_metric
 from .._core.limits import check_memory
 from .._core.moments import fade_factor
 from .._core.parameters import check_integer, check_number, check_option
@@ -27,6 +27,8 @@ from ._sequences import Path, make_path, rows_with_values, sequence_starts
 
 # Stored models may know their state by this name.
 _State = Model
+# Numbers in a block of rows. Each block builds its own grid.
+_MATCHED_AT_ONCE = 2**17
 
 
 class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
@@ -183,9 +185,8 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
             State ids, and -1 where no state matches.
         """
         X = self._read_query(X)
-        positions, _ = self._match(X, *_read_match(match, "'nn', 'exact' or "))
-        labels = self._state.states.ids[positions]
-        labels[positions < 0] = -1
+        rule = _read_match(match, "'nn', 'exact' or ")
+        labels, _ = self._match(X, *rule, names=self._state.states.ids)
         return labels
 
     def transform(self, X: Table) -> Floats:
@@ -449,22 +450,20 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         self.surprise_ = np.empty(0)
         self._accept(model, True)
 
-    def _match(self, X: Rows, multiple: float, always: bool) -> tuple[Ints, Floats]:
+    def _match(
+        self, X: Rows, multiple: float, always: bool, names: Ints | None = None
+    ) -> tuple[Ints, Floats]:
         """Run `match_rows` over X."""
-        states, metric = self._state.states, self._rules()[0]
-
-        def match(rows: slice) -> tuple[Ints, Floats]:
-            block, centers = as_block(X[rows]), states.centers
-            return match_rows(
-                block, centers, states.thresholds, metric, multiple, always
-            )
-
-        if len(X) == 1:
-            return match(slice(1))
-        blocks = row_blocks(*X.shape)
-        parts = map_threads(match, blocks, self.n_jobs)
-        positions, gaps = map(np.concatenate, zip(*parts, strict=True))
-        return positions, gaps
+        states, metric = self._state.states, encode_metric(self._params["metric"])
+        rule = states.centers, states.thresholds, metric, multiple, always, names
+        if X.size <= _MATCHED_AT_ONCE:
+            return match_rows(as_block(X), *rule)
+        blocks = slices(len(X), _MATCHED_AT_ONCE // X.shape[1] + 1)
+        parts = map_threads(
+            lambda rows: match_rows(as_block(X[rows]), *rule), blocks, self.n_jobs
+        )
+        found, gaps = map(np.concatenate, zip(*parts, strict=True))
+        return found, gaps
 
     def _path(self, X: Rows, match: str | float, sequence_ids: Table = None) -> Path:
         starts, _ = sequence_starts(sequence_ids, len(X))

@@ -9,10 +9,9 @@ from .._core.blocks import slices
 from .._core.distances import KL, Metric, encode_metric
 from .._core.moments import fade_factor
 from .._core.report import progress
-from .._core.typing import Floats, Ints, Rows, Table
+from .._core.typing import Bools, Floats, Ints, Rows, Table
 from ._chain import Chain, no_chain, with_states
 from ._recording import SPAN, record
-from ._search import pruning_power
 from ._sequences import sequence_starts
 from ._states import Rules, States, learn_states, no_states
 
@@ -39,7 +38,6 @@ def read_rules(params: dict[str, Any]) -> tuple[Metric, Rules]:
         center == "centroid" or (center == "auto" and params["metric"] == "euclidean"),
         fade_factor(params["decay"]),
         min(int(params["max_states"]), 2**31),
-        pruning_power(metric),
     )
 
 
@@ -62,19 +60,38 @@ def learn(
 ) -> tuple[Model, Ints, Floats]:
     """Return the model after the rows of X, and their labels and surprise."""
     check_domain(metric, X)
-    states, chain, sequence_id, has_evicted = model
-    starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
-    labels, bits = np.empty(len(X), np.int64), np.zeros(len(X))
-    for rows in progress(slices(len(X), SPAN), verbose, "EMM", "block"):
-        first_new, span_labels, span_bits = states.next_id, labels[rows], bits[rows]
-        states = learn_states(states, X[rows], metric, rules, span_labels, span_bits)
-        if states.next_id > first_new:
-            new_ids = np.arange(first_new, states.next_id)
-            chain = with_states(chain, np.concatenate([chain.ids, new_ids]))
-        chain = record(chain, span_labels, starts[rows], rules.fade, span_bits)
-        if len(chain.ids) > len(states.ids):
-            chain, has_evicted = with_states(chain, states.ids), True
-    return Model(states, chain, sequence_id, has_evicted), labels, bits
+    n_rows = len(X)
+    starts, sequence_id = sequence_starts(sequence_ids, n_rows, model.sequence_id)
+    labels, bits = np.empty(n_rows, np.int64), np.zeros(n_rows)
+    if n_rows <= SPAN and not verbose:
+        model = _learn_span(model, sequence_id, metric, rules, X, starts, labels, bits)
+        return model, labels, bits
+    for rows in progress(slices(n_rows, SPAN), verbose, "EMM", "block"):
+        span = X[rows], starts[rows], labels[rows], bits[rows]
+        model = _learn_span(model, sequence_id, metric, rules, *span)
+    return model, labels, bits
+
+
+def _learn_span(
+    model: Model,
+    sequence_id: Hashable,
+    metric: Metric,
+    rules: Rules,
+    X: Rows,
+    starts: Bools,
+    labels: Ints,
+    bits: Floats,
+) -> Model:
+    """Cluster rows and then count their steps; overwrite `labels` and `bits`."""
+    before, chain, _, has_evicted = model
+    states = learn_states(before, X, metric, rules, labels, bits)
+    if states.next_id > before.next_id:
+        new_ids = np.arange(before.next_id, states.next_id)
+        chain = with_states(chain, np.concatenate([chain.ids, new_ids]))
+    chain = record(chain, labels, starts, rules.fade, bits)
+    if len(chain.ids) > len(states.ids):
+        chain, has_evicted = with_states(chain, states.ids), True
+    return Model(states, chain, sequence_id, has_evicted)
 
 
 def learn_part(metric: Metric, rules: Rules, X: Rows) -> tuple[Model, int]:

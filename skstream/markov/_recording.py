@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compile import interpreted, kernel
+from .._core.compile import kernel
 from .._core.typing import Bools, Floats, Ints
 from ._chain import SHIFT, Chain, step_counts
+from ._compile import subroutine
 from ._fading import SMALLEST_SCALE
 
 # Rows recorded at once: enough to spread the cost of copying the chain.
 SPAN = 2**16
 # The label of a row that has values but no state. Like -1, it ends the sequence.
 OUTLIER = -2
-_SCRAMBLE = 0x9E3779B1
+_SCRAMBLE = (1_640_531_527, 40_503)
 
 
-@kernel
+@subroutine
 def _chance(count: Any, departures: Any, visits: Any, total: float) -> Any:
     """Return the chance of a step, or of arrays of them.
 
@@ -36,7 +37,7 @@ def surprise_bits(chain: Chain, positions: Ints, starts: Bools, before: int) -> 
     lost = (sources < 0) & ~starts  # nothing is known of what follows an unseen state
     lost[:1] = False
     sources[starts] = -1
-    chances = interpreted(_chance)(
+    chances = _chance(
         np.where(lost, 0.0, step_counts(chain, sources, positions)),
         np.where(lost, 0.0, chain.departures[sources + 1] * chain.scale),
         np.where(positions < 0, 0.0, chain.visits[positions] * chain.scale),
@@ -56,26 +57,23 @@ def record(
     ids, keys, counts, scale, current, visits, departures, total = chain
     counts, visits, departures = counts.copy(), visits.copy(), departures.copy()
     new_keys, new_counts = np.empty(len(labels), np.int64), np.empty(len(labels))
+    arrays = ids, keys, counts, visits, departures, new_keys, new_counts
     n_new, scale, current, total, rescaled = _count(
-        (ids, keys, counts, scale, current, visits, departures, total),
-        (new_keys, new_counts),
-        labels,
-        starts,
-        fade,
-        bits,
+        *arrays, scale, current, total, labels, starts, fade, bits
     )
     if n_new:
-        old, size = (keys, counts), len(keys) + n_new
-        keys, counts = np.empty(size, np.int64), np.empty(size)
-        _merge(old, (new_keys, new_counts), new_keys[:n_new].argsort(), keys, counts)
+        order = new_keys[:n_new].argsort()
+        merged = np.empty(len(keys) + n_new, np.int64), np.empty(len(keys) + n_new)
+        _merge(keys, counts, new_keys[order], new_counts[order], *merged)
+        keys, counts = merged
     if rescaled and not counts.all():  # some have faded to nothing
         keys, counts = keys[counts > 0], counts[counts > 0]
     return Chain(ids, keys, counts, scale, current, visits, departures, total)
 
 
-@kernel
+@subroutine
 def _rank(rising: Ints, value: int) -> int:
-    """Count the entries below `value`, with no branch to mispredict."""
+    """Count the entries below `value`. This compiles faster than `searchsorted`."""
     low, size = 0, len(rising)
     while size > 0:
         half = size >> 1
@@ -84,26 +82,40 @@ def _rank(rising: Ints, value: int) -> int:
     return low
 
 
+@subroutine
+def _multiply(sums: Floats, n: int, factor: float) -> None:
+    for j in range(n):
+        sums[j] *= factor
+
+
 @kernel
 def _count(
-    chain: tuple[Ints, Ints, Floats, float, int, Floats, Floats, float],
-    new: tuple[Ints, Floats],
+    ids: Ints,
+    keys: Ints,
+    counts: Floats,
+    visits: Floats,
+    departures: Floats,
+    new_keys: Ints,
+    new_counts: Floats,
+    scale: float,
+    current: int,
+    total: float,
     labels: Ints,
     starts: Bools,
     fade: float,
     bits: Floats,
 ) -> tuple[int, float, int, float, bool]:
-    """Overwrite the chain's sums and `bits`; list the transitions it lacks in `new`.
+    """Overwrite the chain's sums and `bits`; list the transitions it lacks as new.
 
     Return their number, the scale, the current id, the total and whether the scale
     was folded into the counts.
     """
-    ids, keys, counts, scale, current, visits, departures, total = chain
-    new_keys, new_counts = new
-    # A hash table, at most half full, of 1 + the place of each key in `new`.
-    mask = 1
-    while mask < 2 * len(labels):
+    # A hash table of 1 + the slot of each key met, where new keys follow the old. It
+    # is at most half full, or else has a place for every pair of states.
+    n_keys, n_pairs, mask = len(keys), len(ids) * (len(ids) + 1), 1
+    while mask < min(2 * len(labels), n_pairs):
         mask = 2 * mask + 1
+    down, across = (len(ids), 1) if mask >= n_pairs else _SCRAMBLE
     table = np.empty(mask + 1, np.int64)
     for j in range(len(table)):
         table[j] = 0
@@ -121,30 +133,35 @@ def _count(
             row = 0
         scale *= fade
         if scale < SMALLEST_SCALE:
-            for sums in (counts, new_counts[:n_new], visits, departures):
-                for j in range(len(sums)):
-                    sums[j] *= scale
+            _multiply(counts, n_keys, scale)
+            _multiply(new_counts, n_new, scale)
+            _multiply(visits, len(visits), scale)
+            _multiply(departures, len(departures), scale)
             total, scale, rescaled = total * scale, 1.0, True
         extra = 1.0 / scale
 
-        target = (
-            label if label < len(ids) and ids[label] == label else _rank(ids, label)
-        )
-        key = row << SHIFT | target
-        slot = _rank(keys, key)
-        if slot < len(keys) and keys[slot] == key:
+        target = label
+        if label >= len(ids) or ids[label] != label:
+            target = _rank(ids, label)
+        key, place = row << SHIFT | target, (row * down + target * across) & mask
+        slot = table[place] - 1
+        while slot >= 0 and key != (
+            keys[slot] if slot < n_keys else new_keys[slot - n_keys]
+        ):
+            place = (place + 1) & mask
+            slot = table[place] - 1
+        if slot < 0:
+            slot = _rank(keys, key)
+            if slot == n_keys or keys[slot] != key:
+                new_keys[n_new], new_counts[n_new], slot = key, 0.0, n_keys + n_new
+                n_new += 1
+            table[place] = slot + 1
+        if slot < n_keys:
             count = counts[slot]
             counts[slot] = count + extra
         else:
-            place = (row * _SCRAMBLE + target * 40503) & mask
-            while table[place] and new_keys[table[place] - 1] != key:
-                place = (place + 1) & mask
-            if not table[place]:
-                new_keys[n_new], new_counts[n_new] = key, 0.0
-                n_new += 1
-                table[place] = n_new
-            count = new_counts[table[place] - 1]
-            new_counts[table[place] - 1] = count + extra
+            count = new_counts[slot - n_keys]
+            new_counts[slot - n_keys] = count + extra
 
         chance = _chance(
             count * scale,
@@ -162,20 +179,22 @@ def _count(
 
 @kernel
 def _merge(
-    old: tuple[Ints, Floats],
-    new: tuple[Ints, Floats],
-    order: Ints,
     keys: Ints,
     counts: Floats,
+    new_keys: Ints,
+    new_counts: Floats,
+    all_keys: Ints,
+    all_counts: Floats,
 ) -> None:
-    """Overwrite `keys` and `counts` with the old ones and, in this order, the new."""
+    """Overwrite the last two arrays with the merged keys and their counts."""
     start = 0
-    for i in range(len(order) + 1):
-        stop = len(old[0]) if i == len(order) else _rank(old[0], new[0][order[i]])
-        run_keys, run_counts = old[0][start:stop], old[1][start:stop]
-        to_keys, to_counts = keys[start + i :], counts[start + i :]
-        for j in range(len(run_keys)):
-            to_keys[j], to_counts[j] = run_keys[j], run_counts[j]
-        if i < len(order):
-            keys[stop + i], counts[stop + i] = new[0][order[i]], new[1][order[i]]
+    for i in range(len(new_keys) + 1):
+        stop = len(keys)
+        if i < len(new_keys):
+            stop = _rank(keys, new_keys[i])
+            all_keys[stop + i], all_counts[stop + i] = new_keys[i], new_counts[i]
+        # Unsigned indices cannot count from the end, which lets this loop vectorise.
+        for j in range(np.uint64(start), np.uint64(stop)):
+            to = np.uint64(j) + np.uint64(i)
+            all_keys[to], all_counts[to] = keys[j], counts[j]
         start = stop

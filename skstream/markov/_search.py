@@ -1,4 +1,9 @@
-"""Finding the states near a row, with exact pruning of Euclidean searches."""
+"""Finding the states near a row.
+
+Euclidean searches are pruned exactly: the grid or `scan` lists the centres that may be
+within reach, and `finish` gives those the very sums that `measure` would. Kernels here
+take None as the metric for such a search, so that numba compiles only one of the ways.
+"""
 
 import math
 
@@ -15,86 +20,92 @@ from .._core.distances import (
     measure,
 )
 from .._core.typing import Floats, Ints
+from ._compile import subroutine
+from ._grid import empty_grid, look_up, mark
 
 # Below this many numbers in the centres, testing for a short cut costs what it saves.
-_SMALL = 2048
+_SMALL = 512
 # One centre alone is this many times dearer per feature than one among all.
 _LONE_COST = 16
+# The grid is given up once it has failed this many more rows than it has served.
+PATIENCE = 32
 
 
-def pruning_power(metric: Metric) -> int:
-    """Return the power of a distance that is a sum of squares, or 0 if none is."""
-    return 2 if metric == EUCLIDEAN else 1 if metric == SQEUCLIDEAN else 0
+def pruning(metric: Metric) -> tuple[Metric | None, bool]:
+    """Return the metric for these kernels, and whether it is a sum's square root."""
+    return None if metric in (EUCLIDEAN, SQEUCLIDEAN) else metric, metric == EUCLIDEAN
 
 
-@kernel
-def screen(
-    row: Floats,
-    centers: Floats,
-    n: int,
-    power: int,
-    reach: float,
-    distances: Floats,
-    found: Ints,
-) -> int:
-    """List the first n centres within `reach`; return their number, or -1 for NaN.
+@subroutine
+def square_limit(reach: float, root: bool) -> float:
+    """Return a sum of squares that no distance within reach exceeds by rounding."""
+    return (reach * reach if root else reach) * (1 + 1e-12) + 1e-300
 
-    Overwrites the start of `found` with rising positions and that of `distances` with
-    their distances. A few just beyond reach may be listed too. Sums of squares only
-    grow, so a centre is dropped once its first features take it out of reach; the
-    others get the very sum that `measure` gives.
+
+@subroutine
+def scan(
+    row: Floats, centers: Floats, n: int, limit: float, sums: Floats, found: Ints
+) -> tuple[int, int]:
+    """Sum squared gaps for the first n centres, until few are within the limit.
+
+    Sums only grow, so the others are out. Overwrite `sums`, and `found` with the
+    positions of those few; return their number and that of the features summed.
     """
-    d = len(row)
-    limit = (reach * reach if power == 2 else reach) * (1 + 1e-12) + 1e-300
+    d, done = len(row), np.int64(0)  # a literal would compile add_squares twice
     for j in range(n):
-        distances[j] = 0.0
-    done = n_near = last = 0
+        sums[j] = 0.0
     while done < d:
-        stop = d if n * d < _SMALL else min(d, done + 4 + done // 8 * 4)
-        add_squares(row, centers, done, stop, n, distances)
-        done, n_near, last = stop, 0, 0
+        stop = min(d, done + 4 + done // 16 * 4)
+        if n * d < _SMALL or limit == np.inf:
+            stop = d
+        add_squares(row, centers, done, stop, n, sums)
+        done, n_near = stop, 0
         for j in range(n):
-            near = not distances[j] > limit
-            n_near += near
-            last += j if near else 0
+            n_near += not sums[j] > limit
         if n_near * _LONE_COST <= n:
             break
-    if n_near == 1:
-        found[0] = last
-    elif n_near > 1:
-        n_near = 0
-        for j in range(n):
-            found[n_near] = j
-            n_near += not distances[j] > limit
+    n_near = 0
+    for j in range(n):
+        found[n_near] = j
+        n_near += not sums[j] > limit
+    return n_near, done
 
-    n_found = 0
-    for i in range(n_near):
-        j = found[i]
-        total = distances[j]
-        for f in range(done, d):
-            gap = row[f] - centers[f, j]
-            total += gap * gap
-            if total > limit:
+
+@subroutine
+def finish(
+    row: Floats,
+    centers: Floats,
+    found: Ints,
+    n_near: int,
+    done: int,
+    limit: float,
+    root: bool,
+    sums: Floats,
+) -> int:
+    """Complete the sums of the centres `found`; return how many are within the limit.
+
+    Overwrite the start of `found` with those, and that of `sums` with their distances.
+    """
+    d, n_found = len(row), 0
+    for k in range(n_near):
+        j = np.uint64(found[k])
+        total = sums[j] if done else 0.0
+        for first in range(done, d, 16):
+            for f in range(np.uint64(first), np.uint64(min(first + 16, d))):
+                gap = row[f] - centers[f, j]
+                total += gap * gap
+            if not total <= limit:
                 break
         if total != total:
-            return -1
-        found[n_found], distances[n_found] = j, total
+            total, shared = 0.0, 0.0
+            for f in range(d):
+                gap = row[f] - centers[f, j]
+                total += gap * gap if gap == gap else 0.0
+                shared += gap == gap
+            total = total * (d / shared) if shared else np.nan
+        found[n_found], sums[n_found] = found[k], math.sqrt(total) if root else total
         n_found += total <= limit
-    if power == 2:
-        for i in range(n_found):
-            distances[i] = math.sqrt(distances[i])
     return n_found
-
-
-@kernel
-def least_margin(distances: Floats, thresholds: Floats, n: int, multiple: float) -> int:
-    """Return the first of n with the least distance - multiple * threshold, or -1."""
-    best, least = -1, np.inf
-    for j in range(n):
-        margin = distances[j] - multiple * thresholds[j]
-        if margin < least:
-            best, least = j, margin
-    return best
 
 
 @kernel
@@ -102,40 +113,56 @@ def _match_rows(
     X: Floats,
     centers: Floats,
     thresholds: Floats,
-    metric: Metric,
-    power: int,
+    metric: Metric | None,
+    root: bool,
     multiple: float,
     always: bool,
-    positions: Ints,
+    grid: Ints,
+    names: Ints,
+    matches: Ints,
     gaps: Floats,
 ) -> None:
-    n = len(thresholds)
+    d, n = centers.shape
     work, found = np.empty((WORK_ROWS, n)), np.empty(n, np.int64)
-    row, distances = np.empty(X.shape[1]), work[0]
+    row, cells, distances = np.empty(d), np.empty(d, np.int64), work[0]
     reach = 0.0
     for j in range(n):
         reach = max(reach, (multiple if multiple else 1.0) * thresholds[j])
+        found[j] = j
+    near = square_limit(reach, root)
+    radius, patience = math.sqrt(near), PATIENCE if len(grid) else 0
+    if metric is None:
+        for j in range(n if patience else 0):
+            mark(grid, centers, j, radius, False)
+
     for i in range(len(X)):
-        complete = True
-        for f in range(len(row)):
+        for f in range(d):
             row[f] = X[i, f]
-            complete &= row[f] == row[f]
-        n_found = -1
-        if power and complete:
-            n_found = screen(row, centers, n, power, reach, distances, found)
-        # Whatever was not found has a margin above this.
-        best, gap, least = -1, np.inf, 0.0 if multiple else reach
-        for k in range(n_found):
-            margin = distances[k] - multiple * thresholds[found[k]]
-            if margin < least or (margin == least and best < 0):
-                best, gap, least = found[k], distances[k], margin
-        if best < 0 and (always or n_found < 0):
-            measure(metric, row, centers, n, work)
-            best = least_margin(distances, thresholds, n, multiple)
-            gap = distances[best]
-            if not (always or gap - multiple * thresholds[best] <= 0):
-                best = -1
-        positions[i], gaps[i] = best, gap
+        # First look within reach, where a match is better than any beyond it.
+        limit, least = near, 0.0 if multiple else reach
+        while True:
+            if metric is None:
+                n_found, done = -1, 0
+                if patience and limit < np.inf:
+                    n_found = look_up(grid, row, n, radius, cells, found)
+                    patience += 1 if n_found >= 0 else -1
+                if n_found < 0:
+                    n_found, done = scan(row, centers, n, limit, distances, found)
+                n_found = finish(
+                    row, centers, found, n_found, done, limit, root, distances
+                )
+            else:
+                measure(metric, row, centers, n, work)
+                n_found, limit, least = n, np.inf, np.inf if always else 0.0
+            best, gap = -1, np.inf
+            for k in range(n_found):
+                margin = distances[k] - multiple * thresholds[found[k]]
+                if margin < least or (margin == least and best < 0):
+                    best, gap, least = found[k], distances[k], margin
+            if best >= 0 or not always or least == np.inf:
+                break
+            limit = least = np.inf
+        matches[i], gaps[i] = -1 if best < 0 else names[best], gap
 
 
 def match_rows(
@@ -145,22 +172,19 @@ def match_rows(
     metric: Metric,
     multiple: float,
     always: bool,
+    names: Ints | None = None,
 ) -> tuple[Ints, Floats]:
     """Return the state of least distance - multiple * threshold, and that distance.
 
-    The position is -1 where no state shares a feature with the row, or, unless
-    `always`, where that margin is above 0.
+    A state is given by its entry in `names`, or else by its position. It is -1 where
+    none shares a feature with the row, or, unless `always`, where that margin is above
+    0. The first of equals wins.
     """
-    positions, gaps = np.empty(len(block), np.int64), np.empty(len(block))
+    matches, gaps = np.empty(len(block), np.int64), np.empty(len(block))
+    names = np.arange(len(thresholds)) if names is None else names
+    grid = empty_grid(len(block), *centers.shape)
+    rule = *pruning(metric), multiple, always
     for_metric(_match_rows, metric)(
-        block,
-        centers,
-        thresholds,
-        metric,
-        pruning_power(metric),
-        multiple,
-        always,
-        positions,
-        gaps,
+        block, centers, thresholds, *rule, grid, names, matches, gaps
     )
-    return positions, gaps
+    return matches, gaps

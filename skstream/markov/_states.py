@@ -5,15 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.blocks import as_block, row_blocks
+from .._core.blocks import as_block
 from .._core.compile import kernel
 from .._core.distances import WORK_ROWS, Metric, for_metric, measure
 from .._core.limits import check_memory
 from .._core.moments import pool_feature
 from .._core.typing import Floats, Ints, Rows
+from ._compile import subroutine
 from ._fading import SMALLEST_SCALE
-from ._search import screen
+from ._grid import SLACK, empty_grid, look_up, mark
+from ._search import PATIENCE, finish, pruning, scan, square_limit
 from ._spreads import Spreads
+
+# Numbers in a block of rows. Each block builds its own grid.
+_BLOCK = 2**20
 
 
 class States(NamedTuple):
@@ -57,7 +62,6 @@ class Rules(NamedTuple):
     moving: bool  # centroids rather than medoids
     fade: float
     max_states: int
-    power: int  # the metric's `pruning_power`
 
 
 def no_states(n_features: int) -> States:
@@ -76,25 +80,28 @@ def learn_states(
     starts a state with the surprise of its distance.
     """
     n, next_id, scale = len(states.ids), states.next_id, states.scale
-    room = tuple([array.copy() for array in states[:-2]])
-    learn = for_metric(_learn_rows, metric)
-    for rows in row_blocks(*X.shape):
-        start = rows.start
-        while start < rows.stop:
-            rest = slice(start, rows.stop)
-            n_done, n, next_id, scale = learn(
-                room,
-                (n, next_id, scale),
-                as_block(X[rest]),
-                metric,
-                rules,
-                labels[rest],
-                bits[rest],
-            )
-            start += n_done
-            if start < rows.stop:
-                capacity = min(n + len(X) - start, n + n // 2 + 25, rules.max_states)
-                room = _widened(room, capacity)
+    room = tuple(map(np.ndarray.copy, states[:-2]))
+    learn, (n_rows, d), start = for_metric(_learn_rows, metric), X.shape, 0
+    while start < n_rows:
+        block = as_block(X[start : start + _BLOCK // d + 1])
+        grid = empty_grid(len(block), d, len(room[0]))
+        n_done, n, next_id, scale = learn(
+            *room,
+            n,
+            next_id,
+            scale,
+            block,
+            *pruning(metric),
+            *rules,
+            grid,
+            start,
+            labels,
+            bits,
+        )
+        start += n_done
+        if n_done < len(block):
+            capacity = min(n + n_rows - start, n + n // 2 + 25, rules.max_states)
+            room = _widened(room, capacity)
     grown = States._make((*room, next_id, scale))
     if next_id == states.next_id:
         return grown
@@ -121,26 +128,46 @@ def _widened(room: tuple[Rows, ...], capacity: int) -> tuple[Rows, ...]:
 
 @kernel
 def _learn_rows(
-    room: tuple[Ints, Floats, Floats, Floats, Floats, Floats, Floats],
-    progress: tuple[int, int, float],
+    ids: Ints,
+    thresholds: Floats,
+    counts: Floats,
+    centers: Floats,
+    weights: Floats,
+    means: Floats,
+    scatters: Floats,
+    n: int,
+    next_id: int,
+    scale: float,
     X: Floats,
-    metric: Metric,
-    rules: Rules,
+    metric: Metric | None,
+    root: bool,
+    threshold: float,
+    moving: bool,
+    fade: float,
+    max_states: int,
+    grid: Ints,
+    start: int,
     labels: Ints,
     bits: Floats,
 ) -> tuple[int, int, int, float]:
-    """Overwrite the arrays of n states, `labels` and `bits`, until room runs out.
+    """Overwrite n states, and `labels` and `bits` from `start`, until room runs out.
 
-    `progress` is (n, next id, scale). Return the rows done and the new progress.
+    Return the number of rows done, and the new n, next id and scale. The arguments
+    are flat because tuples of them make a one-row call dearer.
     """
-    ids, thresholds, counts, centers, weights, means, scatters = room
-    n, next_id, scale = progress
-    d = X.shape[1]
-    work, found = np.empty((WORK_ROWS, len(ids))), np.empty(len(ids), np.int64)
-    row, moved, distances = np.empty(d), np.empty(d), work[0]
-    reach = rules.threshold
+    d, capacity = centers.shape
+    work, found = np.empty((WORK_ROWS, capacity)), np.empty(capacity, np.int64)
+    row, moved, cells = np.empty(d), np.empty(d), np.empty(d, np.int64)
+    # How far each centre may have moved, in any feature, since it was marked.
+    drift, distances = np.empty(capacity), work[0]
+    reach = threshold
     for j in range(n):
-        reach = max(reach, thresholds[j])
+        reach, drift[j] = max(reach, thresholds[j]), 0.0
+    limit = square_limit(reach, root)
+    radius, patience = math.sqrt(limit), PATIENCE if len(grid) else 0
+    if metric is None:
+        for j in range(n if patience else 0):
+            mark(grid, centers, j, radius, False)
 
     for i in range(len(X)):
         observed = 0
@@ -148,103 +175,150 @@ def _learn_rows(
             row[f] = X[i, f]
             observed += row[f] == row[f]
         if observed == 0:
-            labels[i] = -1
+            labels[start + i] = -1
             continue
 
-        n_found = -1
-        if rules.power and observed == d:
-            n_found = screen(row, centers, n, rules.power, reach, distances, found)
-        screened = n_found >= 0
-        if not screened:
+        if metric is None:
+            n_found, done = -1, 0
+            if patience:
+                n_found = look_up(grid, row, n, radius, cells, found)
+                patience += 1 if n_found >= 0 else -1
+            if n_found < 0:
+                n_found, done = scan(row, centers, n, limit, distances, found)
+            n_found = finish(row, centers, found, n_found, done, limit, root, distances)
+        else:
             measure(metric, row, centers, n, work)
-        winner, least, n_candidates = -1, 0.0, 0
-        for k in range(n_found if screened else n):
-            j = found[k] if screened else k
-            margin = distances[k] - thresholds[j]
-            if margin < 0:
-                found[n_candidates] = j
-                n_candidates += 1
-                if margin < least or (margin == least and ids[j] < ids[winner]):
-                    winner, least = j, margin
-        if winner < 0 and n == len(ids) and n < rules.max_states:
+            n_found = n
+            for j in range(n):
+                found[j] = j
+        best = _least_margin(distances, found, n_found, thresholds, ids)
+        joins = best >= 0 and distances[best] < thresholds[found[best]]
+        if not joins and n == capacity and n < max_states:
             return i, n, next_id, scale
 
-        scale *= rules.fade
+        scale *= fade
         if scale < SMALLEST_SCALE:
-            for j in range(n):
-                counts[j] *= scale
-                for f in range(d):
-                    weights[j, f] *= scale
-                    scatters[j, f] *= scale
+            _rescale(counts, weights, scatters, n, scale)
             scale = 1.0
 
-        if winner < 0:
-            if screened:
-                measure(metric, row, centers, n, work)
-            bits[i] = observed * _doublings(distances, thresholds, ids, n)
-            winner = n if n < rules.max_states else _lightest(ids, counts)
-            n = max(n, winner + 1)
-            ids[winner], thresholds[winner], counts[winner] = (
-                next_id,
-                rules.threshold,
-                0.0,
-            )
-            for f in range(d):
-                centers[f, winner] = row[f]
-                weights[winner, f] = means[winner, f] = scatters[winner, f] = 0.0
-            next_id += 1
-        elif rules.moving:
-            count = counts[winner] * scale
-            for f in range(d):
-                x, c = row[f], centers[f, winner]
-                moved[f] = (
-                    c if x != x else x if c != c else (count * c + x) / (count + 1)
-                )
+        if joins:
+            j, n_candidates, step = found[best], 0, 0.0
+            if moving:
+                for k in range(n_found):
+                    is_candidate = distances[k] < thresholds[found[k]]
+                    found[n_candidates] = found[k]
+                    n_candidates += is_candidate
+                step = _move(row, centers, j, counts[j] * scale, moved)
             within = 0
             if n_candidates > 1:
-                if not screened:
+                if metric is None:
+                    n_candidates = finish(
+                        moved,
+                        centers,
+                        found,
+                        n_candidates,
+                        0,
+                        limit,
+                        root,
+                        distances,
+                    )
+                else:
                     measure(metric, moved, centers, n, work)
                 for k in range(n_candidates):
-                    j = found[k]
-                    if screened:
-                        distance = 0.0
-                        for f in range(d):
-                            gap = moved[f] - centers[f, j]
-                            distance += gap * gap
-                        distances[j] = (
-                            math.sqrt(distance) if rules.power == 2 else distance
-                        )
-                    within += distances[j] < thresholds[j]
-                    if within == 2:
-                        break
-            if within < 2:
+                    place = k if metric is None else found[k]
+                    within += distances[place] < thresholds[found[k]]
+            if moving and within < 2:
                 for f in range(d):
-                    centers[f, winner] = moved[f]
-
-        j, extra = winner, 1.0 / scale
-        counts[j] += extra
-        for f in range(d):
-            if row[f] == row[f]:
-                means[j, f], scatters[j, f] = pool_feature(
-                    weights[j, f], means[j, f], scatters[j, f], extra, row[f]
+                    centers[f, j] = moved[f]
+                drift[j] += step
+        else:
+            if metric is None:
+                n_found, done = scan(row, centers, n, np.inf, distances, found)
+                n_found = finish(
+                    row, centers, found, n_found, done, np.inf, root, distances
                 )
-                weights[j, f] += extra
-        labels[i] = ids[j]
+                best = _least_margin(distances, found, n_found, thresholds, ids)
+            if best >= 0:
+                doublings = math.log2(distances[best]) - math.log2(
+                    thresholds[found[best]]
+                )
+                bits[start + i] = observed * doublings
+            j = n if n < max_states else _lightest(ids, counts)
+            n = max(n, j + 1)
+            ids[j], thresholds[j], counts[j], drift[j] = next_id, threshold, 0.0, np.inf
+            for f in range(d):
+                centers[f, j] = row[f]
+                weights[j, f] = means[j, f] = scatters[j, f] = 0.0
+            next_id += 1
+        if metric is None and patience and drift[j] > SLACK * radius:
+            mark(grid, centers, j, radius, True)
+            drift[j] = 0.0
+
+        counts[j] += 1.0 / scale
+        _absorb(row, 1.0 / scale, weights, means, scatters, j)
+        labels[start + i] = ids[j]
     return len(X), n, next_id, scale
 
 
-@kernel
-def _doublings(distances: Floats, thresholds: Floats, ids: Ints, n: int) -> float:
-    """Return log2(distance / threshold) for the state that a row missed by least."""
+@subroutine
+def _least_margin(
+    distances: Floats, found: Ints, n_found: int, thresholds: Floats, ids: Ints
+) -> int:
+    """Return which of `found` has the least distance minus threshold, or -1.
+
+    The oldest of equals wins.
+    """
     best, least = -1, np.inf
+    for k in range(n_found):
+        margin = distances[k] - thresholds[found[k]]
+        if margin < least or (
+            margin == least and best >= 0 and ids[found[k]] < ids[found[best]]
+        ):
+            best, least = k, margin
+    return best
+
+
+@subroutine
+def _move(row: Floats, centers: Floats, j: int, count: float, moved: Floats) -> float:
+    """Overwrite `moved` with centroid j after the row; return the largest change."""
+    step = 0.0
+    for f in range(len(row)):
+        x, c = row[f], centers[f, j]
+        mean = (count * c + x) / (count + 1)
+        if mean == mean:
+            step = max(step, abs(mean - c))
+        else:  # filling a gap needs no new marks: NaN is marked in every cell
+            mean = c if x != x else x
+        moved[f] = mean
+    return step
+
+
+@subroutine
+def _absorb(
+    row: Floats, extra: float, weights: Floats, means: Floats, scatters: Floats, j: int
+) -> None:
+    """Add a row of weight `extra` to the moments of state j, in place."""
+    for f in range(len(row)):
+        x, weight, mean, scatter = row[f], weights[j, f], means[j, f], scatters[j, f]
+        new_mean, new_scatter = pool_feature(weight, mean, scatter, extra, x)
+        weights[j, f] = weight + extra if x == x else weight
+        means[j, f] = new_mean if x == x else mean
+        scatters[j, f] = new_scatter if x == x else scatter
+
+
+@subroutine
+def _rescale(
+    counts: Floats, weights: Floats, scatters: Floats, n: int, scale: float
+) -> None:
+    """Fold the running scale into the first n states, in place."""
     for j in range(n):
-        margin = distances[j] - thresholds[j]
-        if margin < least or (best >= 0 and margin == least and ids[j] < ids[best]):
-            best, least = j, margin
-    return 0.0 if best < 0 else math.log2(distances[best]) - math.log2(thresholds[best])
+        counts[j] *= scale
+        for f in range(weights.shape[1]):
+            weights[j, f] *= scale
+            scatters[j, f] *= scale
 
 
-@kernel
+@subroutine
 def _lightest(ids: Ints, counts: Floats) -> int:
     """Return the position of the least count, and of the oldest among equals."""
     best = 0

@@ -234,7 +234,9 @@ def test_rows_of_zeros_share_one_state(metric):
 
 @pytest.mark.filterwarnings("ignore:EMM has reached")
 @pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
-@pytest.mark.parametrize(("d", "n_blobs", "radius"), [(9, 400, 4.5), (70, 60, 12.0)])
+@pytest.mark.parametrize(
+    ("d", "n_blobs", "radius"), [(2, 400, 0.4), (9, 400, 4.5), (70, 60, 12.0)]
+)
 def test_a_pruned_search_equals_a_full_one(metric, d, n_blobs, radius, monkeypatch):
     X, _ = make_blobs(2000, d, centers=n_blobs, random_state=0)
     X[np.random.default_rng(0).random(X.shape) < 0.0005] = NAN
@@ -247,11 +249,28 @@ def test_a_pruned_search_equals_a_full_one(metric, d, n_blobs, radius, monkeypat
         return learned(emm), [*found, emm.surprise(X + 0.5)]
 
     pruned, matches = answers()
-    for module in ("_learning", "_search"):
-        monkeypatch.setattr(f"skstream.markov.{module}.pruning_power", lambda _: 0)
+    for module in ("_states", "_search"):
+        monkeypatch.setattr(f"skstream.markov.{module}.pruning", lambda m: (m, False))
     full, expected = answers()
     assert_same(pruned, full)
     assert_array_equal(matches, expected)
+
+
+@pytest.mark.kernels
+@pytest.mark.filterwarnings("ignore:EMM has reached")
+@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1, -1e8), (1e-60, 0), (1e90, 0)])
+def test_the_grid_follows_centres_that_travel(unit, shift):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-40, 40, (20, 2))[rng.integers(20, size=600)]
+    X = (X + np.arange(600)[:, None] / 100 + rng.normal(0, 0.2, X.shape) + shift) * unit
+    X[rng.random(600) < 0.05, 0] = NAN
+    emm = EMM(unit, decay=0.1, max_states=24).fit(X)
+    labels, _, centers, *_ = twin.learn(X, unit, "euclidean", True, 0.1, 24)
+    assert_array_equal(emm.labels_, labels)
+    assert_allclose(emm.cluster_centers_, centers, rtol=1e-11)
+    assert_array_equal(
+        emm.predict(X), emm.state_ids_[np.nanargmin(emm.transform(X), 1)]
+    )
 
 
 @pytest.mark.filterwarnings("ignore:EMM has reached")
