@@ -130,7 +130,8 @@ class MarkovChain(LabelScoring, EditableChainModel):
         Parameters
         ----------
         X : array-like of shape (n_samples,) or (n_samples, 1), or list of sequences
-            The labels. The sequences of a list are each whole.
+            The labels. The sequences of a list are each whole, unless all have one
+            label: that is a column.
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes.

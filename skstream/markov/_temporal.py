@@ -329,6 +329,13 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
             new = Spreads.of_rows(block, fading_weights(len(block), self.decay))
             groups = locate(ids, np.concatenate([ids, labels[part][known]]))
             spreads = spreads.stacked(new).pooled(groups, len(ids))
+        # Follow a clusterer that evicts states, or the chain would grow for ever.
+        kept = np.intersect1d(ids, getattr(self.estimator_, "state_ids_", ids))
+        if len(kept) < len(ids):
+            spreads = spreads.pooled(locate(kept, ids), len(kept))
+            chain = with_states(chain, kept)
+            if chain.current not in kept:
+                chain = chain._replace(current=-1)
         return chain, spreads, bits
 
     def _predict(self, X: Rows) -> Ints:

@@ -122,6 +122,14 @@ def test_noise_is_surprising_and_ends_the_sequence():
         model.surprise(X)
 
 
+@pytest.mark.filterwarnings("ignore:EMM has reached")
+def test_states_that_the_clusterer_evicts_leave_the_chain():
+    model = TemporalClusterer(EMM(max_states=5))
+    feed(model, np.split(X, 6))
+    assert_array_equal(model.state_ids_, model.estimator_.state_ids_)
+    assert_array_equal(model.transition_matrix(), model.estimator_.transition_matrix())
+
+
 def test_inner_parameters_in_mid_stream():
     model = TemporalClusterer(EMM(1)).fit([[0]]).set_params(estimator__threshold=5)
     assert_array_equal(model.partial_fit([[20]]).estimator_.thresholds_, [1, 5])
