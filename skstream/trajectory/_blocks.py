@@ -6,6 +6,7 @@ and combine the summaries that come back.
 
 import zlib
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class LocalBlocks(LocalPartitions):
         self.n_jobs = n_jobs
 
     def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        if isinstance(function, attrgetter):  # not worth starting threads for
+            return super().map(function, *each)
         calls = super().map(lambda *args: args, *each)
         return list(map_threads(lambda args: function(*args), calls, self.n_jobs))
 
