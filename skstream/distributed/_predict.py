@@ -1,0 +1,176 @@
+"""Lazy prediction on Dask collections."""
+
+import copy
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.base import StreamEstimator
+from .._core.parameters import check_option
+from .._core.typing import Ints, Rows, Table
+from ..functional import FBPCluStream
+from ._dask import DaskPartitions, import_dask, read_collection, task
+
+_METHODS = ("predict", "predict_proba", "score_samples", "transform")
+Answer = Callable[[Table], Rows]
+
+
+def predict(estimator: Any, data: Any, *, method: str = "predict") -> Any:
+    """Label the rows of a Dask array or frame, lazily and block by block.
+
+    The answers equal the estimator's own on the whole table: a window of
+    `FBPCluStream` may cross the edge of a partition, and a subject of
+    `SplineTrajectoryKMeans` may have rows in several.
+
+    Parameters
+    ----------
+    estimator : fitted skstream estimator
+        What it learns after this call does not change the result.
+    data : Dask array or frame of shape (n_samples, n_features)
+    method : {"predict", "predict_proba", "score_samples", "transform"}
+        Any of these that the estimator has.
+
+    Returns
+    -------
+    Dask array
+        One block for each block of rows in `data`.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> from skstream import EMM, distributed
+    >>> emm = EMM(threshold=1).fit([[0.0], [10.0]])
+    >>> X = da.from_array([[9.0], [1.0], [11.0]], chunks=2)
+    >>> distributed.predict(emm, X).compute()
+    array([1, 0, 1])
+    """
+    if not isinstance(estimator, StreamEstimator):
+        raise ValueError(
+            f"estimator must be one of skstream's; got {type(estimator).__name__}. "
+            "Pass a search's best_estimator_, or a pipeline's last step with data "
+            "that map_blocks or map_partitions has transformed."
+        )
+    check_is_fitted(estimator)
+    check_option("method", method, [m for m in _METHODS if hasattr(estimator, m)])
+    parts, sizes = read_collection(data)
+    clusterer = getattr(estimator, "estimator_", estimator)
+    by_cluster = method in ("predict_proba", "transform")
+    width = (len(estimator.get_feature_names_out()),) if by_cluster else ()
+    none = np.empty((0, *width), np.int64 if method == "predict" else np.float64)
+    answer = partial(_answer, getattr(copy.copy(estimator), method), none)
+    if isinstance(clusterer, FBPCluStream):
+        blocks = _by_window(answer, parts, sizes, clusterer.cluster_centers_.shape[-1])
+    elif (id_column := getattr(clusterer, "id_column_", None)) is not None:
+        blocks = _by_subject(answer, DaskPartitions(parts), id_column)
+    else:
+        blocks = DaskPartitions(parts).derive(answer).parts
+    array = import_dask("dask.array")
+    return array.concatenate(
+        [
+            array.from_delayed(block, (size, *width), meta=none)
+            for block, size in zip(blocks, sizes, strict=True)
+        ]
+    )
+
+
+def _answer(method: Answer, none: Rows, X: Table) -> Rows:
+    return np.asarray(method(X), none.dtype) if len(X) else none
+
+
+def _concatenate(*tables: Table) -> Table:
+    tables = tuple(table for table in tables if table is not None)
+    if hasattr(tables[0], "columns"):
+        import pandas as pd
+
+        return pd.concat([table for table in tables if len(table)] or tables[:1])
+    return np.concatenate(tables)
+
+
+def _take(X: Table, index: Any) -> Table:
+    return (X.iloc if hasattr(X, "iloc") else X)[index].copy()
+
+
+def _by_window(
+    answer: Answer, parts: list[Any], sizes: Sequence[float], window: int
+) -> list[Any]:
+    """Answer for each part together with the rows that complete its end windows."""
+
+    def margins(join: Callable[..., Table], step: int) -> list[Any]:
+        found = [None]
+        for part, size in zip(parts[::step][:-1], sizes[::step], strict=False):
+            # A part known to hold a whole window hides all that lies beyond it.
+            beyond = None if size >= window else found[-1]
+            found.append(task(join, part, beyond, window))
+        return found[::step]
+
+    lengths = [
+        task(len, part) if math.isnan(size) else size
+        for part, size in zip(parts, sizes, strict=True)
+    ]
+    starts = accumulate(lengths[:-1], initial=0)
+    return [
+        task(partial(_answer_between, answer), part, before, after, start % window)
+        for part, before, after, start in zip(
+            parts, margins(_last_rows, 1), margins(_first_rows, -1), starts, strict=True
+        )
+    ]
+
+
+def _last_rows(X: Table, earlier: Table, n: int) -> Table:
+    last = slice(-n, None)
+    return _take(_concatenate(earlier, _take(X, last)), last)
+
+
+def _first_rows(X: Table, later: Table, n: int) -> Table:
+    return _take(_concatenate(_take(X, slice(n)), later), slice(n))
+
+
+def _answer_between(
+    answer: Answer, X: Table, before: Table, after: Table, n_before: int
+) -> Rows:
+    before = _take(before, slice(-n_before, None)) if n_before else None
+    return answer(_concatenate(before, X, after))[n_before : n_before + len(X)]
+
+
+def _by_subject(answer: Answer, parts: DaskPartitions, id_column: int) -> list[Any]:
+    """Bring each subject's rows together, answer, and send the answers back."""
+    everyone = [range(len(parts))] * len(parts)
+    scatter = partial(_scatter, id_column=id_column, n_parts=len(parts))
+    gathered = parts.exchange(scatter, list, everyone)
+    return gathered.exchange(partial(_answer_pieces, answer), _reorder, everyone).parts
+
+
+def _homes(ids: Rows, n_parts: int) -> Ints:
+    """Choose a part for each id, alike in every process and for every dtype."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(ids, use_na_sentinel=False)
+    names = (str(float(i) + 0.0 if isinstance(i, Real) else i) for i in distinct)
+    return np.array([zlib.crc32(n.encode()) % n_parts for n in names], np.int64)[codes]
+
+
+def _scatter(X: Table, id_column: int, n_parts: int) -> list[tuple[Ints, Table]]:
+    place = _homes(np.asarray(_take(X, np.s_[:, id_column])), n_parts)
+    rows = [np.flatnonzero(place == j) for j in range(n_parts)]
+    return [(chosen, _take(X, chosen)) for chosen in rows]
+
+
+def _answer_pieces(
+    answer: Answer, pieces: list[tuple[Ints, Table]]
+) -> list[tuple[Ints, Rows]]:
+    rows, tables = zip(*pieces, strict=True)
+    ends = np.cumsum([len(chosen) for chosen in rows])
+    answers = np.split(answer(_concatenate(*tables)), ends[:-1])
+    return list(zip(rows, answers, strict=True))
+
+
+def _reorder(pieces: list[tuple[Ints, Rows]]) -> Rows:
+    rows, answers = map(np.concatenate, zip(*pieces, strict=True))
+    return answers[np.argsort(rows)]
