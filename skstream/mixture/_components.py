@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.compile import kernel
 from .._core.moments import LIGHTEST, Moments, feature_scales
 from .._core.typing import Floats, Ints
 
@@ -25,31 +26,64 @@ def has_cross_terms(covariance_type: str) -> bool:
     return covariance_type in ("full", "tied")
 
 
+def add_sums(first: Moments, second: Moments) -> Moments:
+    """Merge summaries as `moments.merge` does, but with nothing to compile."""
+    weight = first.weight + second.weight
+    share = second.weight / np.where(weight > 0, weight, 1.0)
+    gap = second.mean - first.mean
+    scaled = gap * np.sqrt(first.weight * share)[:, None]
+    between = (
+        scaled**2 if first.scatter.ndim == 2 else scaled[:, None] * scaled[..., None]
+    )
+    mean = first.mean + share[:, None] * gap
+    return Moments(weight, mean, first.scatter + second.scatter + between)
+
+
+@kernel
+def _factor(work: Floats, out: Floats) -> bool:
+    """Fill the upper triangles of `out`; tell whether all are positive definite.
+
+    Elimination turns the upper triangle of each covariance in `work` into D L', and
+    leaves the inverse of L below. The factor is that inverse, transposed, over root D.
+    """
+    d = work.shape[1]
+    for j in range(len(work)):
+        for p in range(d):
+            pivot = work[j, p, p]
+            if not pivot > 0:
+                return False
+            work[j, p, p] = 1.0
+            for r in range(p + 1, d):
+                multiple, work[j, r, p] = work[j, p, r] / pivot, 0.0
+                for f in range(p + 1):
+                    work[j, r, f] -= multiple * work[j, p, f]
+                for f in range(np.uint64(r), np.uint64(d)):
+                    work[j, r, f] -= multiple * work[j, p, f]
+            for f in range(p + 1):
+                out[j, f, p] = work[j, p, f] / math.sqrt(pivot)
+    return True
+
+
 def precision_factors(covariances: Floats) -> Floats:
     """Return upper triangular U with U @ U.T the inverse of each covariance."""
-    full = covariances.ndim == 3
-    variances = covariances.diagonal(axis1=1, axis2=2) if full else covariances
-    try:
-        if not (variances > 0).all():
-            raise np.linalg.LinAlgError
-        inverse = 1.0 / np.sqrt(variances)
-        if not full:
-            return inverse
-        # As correlations, features in wildly different units factor accurately.
-        lower = np.linalg.cholesky(covariances * inverse[:, None] * inverse[..., None])
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "A component's covariance is singular: it has too few distinct rows, or "
-            "features are constant or collinear. Raise reg_covar or lower "
-            "n_components."
-        ) from None
-    upper = np.triu(np.linalg.inv(lower).transpose(0, 2, 1))
-    return np.ascontiguousarray(upper * inverse[..., None])
+    if covariances.ndim == 3:
+        factors = np.zeros(covariances.shape)
+        if _factor(np.array(covariances, order="C"), factors):
+            return factors
+    elif covariances.min() > 0:
+        return 1.0 / np.sqrt(covariances)
+    raise ValueError(
+        "A component's covariance is singular: it has too few distinct rows, or "
+        "features are constant or collinear. Raise reg_covar or lower n_components."
+    )
 
 
 def variance_floor(features: Moments, reg_covar: float) -> Floats:
     """Return what is added to each feature's variance, given its observed values."""
-    return reg_covar * feature_scales(features.variance()[:, 0])
+    variance = features.scatter[:, 0] / features.weight
+    return reg_covar * (
+        variance if variance.min() > 1e-200 else feature_scales(variance)
+    )
 
 
 def solve(
@@ -63,8 +97,8 @@ def solve(
     if has_cross_terms(covariance_type):
         # A light component can be so much wider than the data that its rounding
         # errors exceed the floor.
-        covariances *= 1 + min(reg_covar, 1e-12) * np.eye(len(floor))
-        covariances += np.diag(floor)
+        diagonals = np.einsum("jff->jf", covariances)
+        diagonals += min(reg_covar, 1e-12) * diagonals + floor
     else:
         covariances += floor
     if covariance_type == "spherical":

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.moments import Moments, merge
+from .._core.moments import Moments
 from .._core.partitions import LocalPartitions, Partitions
 from .._core.typing import Floats, Ints, Rows
 from .._core.validation import read_weights
+from ._components import add_sums
 from ._missing import blank_rows, has_gaps, summarize_features
+from ._separation import Groups
 
 
 class Part(NamedTuple):
@@ -17,6 +19,7 @@ class Part(NamedTuple):
 
     rows: Rows
     weights: Floats
+    groups: list[Groups | None] | None = None  # of each block, to speed up the E-step
 
 
 class Data(NamedTuple):
@@ -44,13 +47,13 @@ def as_part(X: Rows, weights: Floats | None = None) -> Part:
 
 def _describe(part: Part) -> tuple[int, int, Moments]:
     count = int(np.count_nonzero(part.weights))
-    return len(part.rows), count, summarize_features(*part)
+    return len(part.rows), count, summarize_features(part.rows, part.weights)
 
 
 def survey(parts: Partitions) -> Data:
     """Count and summarise parts that are each a `Part`."""
     sizes, counts, features = zip(*parts.map(_describe), strict=True)
-    return Data(parts, np.array(sizes), np.array(counts), reduce(merge, features))
+    return Data(parts, np.array(sizes), np.array(counts), reduce(add_sums, features))
 
 
 def local_data(X: Rows, weights: Floats) -> Data:

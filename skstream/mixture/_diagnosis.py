@@ -38,10 +38,7 @@ def _spreads(moments: Moments, features: Moments, kind: str) -> Floats:
 
 def collapsed_components(fit: Fit, kind: str, reg_covar: float) -> list[int]:
     """List the components that are flat in more directions than the data are."""
-    factors, floor = fit.components.factors, variance_floor(fit.features, reg_covar)
-    precisions = (factors**2).sum(axis=2) if factors.ndim == 3 else factors**2
-    # Each direction in which the floor is most of the variance adds over 1/2 here.
-    if (precisions @ floor).max() < 0.5 or not fit.features.scatter.any():
+    if not fit.features.scatter.any():
         return []
     flat = min(reg_covar, _WIDEST_COLLAPSE)
     own = (_spreads(fit.moments, fit.features, kind) < flat).sum(axis=1)
@@ -49,24 +46,40 @@ def collapsed_components(fit: Fit, kind: str, reg_covar: float) -> list[int]:
     return np.flatnonzero(own > shared).tolist()
 
 
-def warn_of_floor(before: Fit | None, fit: Fit, reg_covar: float) -> None:
-    """Warn when the floor begins to hide the components' own spread."""
-    hidden = swamped_features(fit, reg_covar)
-    if hidden and not (before and swamped_features(before, reg_covar)):
-        warn(
-            f"reg_covar={reg_covar} inflates the variance within components in "
-            f"features {hidden}, whose overall range is far wider. Remove far "
-            "outliers, or lower reg_covar."
-        )
+def _feels_floor(fit: Fit, reg_covar: float) -> bool:
+    """Tell cheaply whether the floor may be most of some component's variance."""
+    factors, floor = fit.components.factors, variance_floor(fit.features, reg_covar)
+    terms = "jfg,jfg,f->j" if factors.ndim == 3 else "jf,jf,f->j"
+    # Each direction in which it is adds over 1/2 to the trace of precision x floor.
+    return bool(np.einsum(terms, factors, factors, floor).max() >= 0.5)
 
 
-def warn_of_collapse(
-    fit: Fit, kind: str, reg_covar: float, warned: tuple[int, ...]
+def diagnose(
+    before: Fit | None,
+    fit: Fit,
+    kind: str,
+    reg_covar: float,
+    warned: tuple[int, ...] | None,
 ) -> tuple[int, ...]:
-    """Name the collapsed components not yet `warned` of; return all named so far."""
+    """Warn of what is newly wrong, and return the components named as collapsed.
+
+    `warned` has those named earlier. With None, collapse is not looked for.
+    """
+    if not _feels_floor(fit, reg_covar):
+        return warned or ()
+    # A floor that swamps a feature flattens every component: that is no collapse.
+    if hidden := swamped_features(fit, reg_covar):
+        if not (before and swamped_features(before, reg_covar)):
+            warn(
+                f"reg_covar={reg_covar} inflates the variance within components in "
+                f"features {hidden}, whose overall range is far wider. Remove far "
+                "outliers, or lower reg_covar."
+            )
+        return warned or ()
+    if warned is None:
+        return ()
     new = [j for j in collapsed_components(fit, kind, reg_covar) if j not in warned]
-    # A floor that swamps a feature flattens every component, and has its own warning.
-    if not new or swamped_features(fit, reg_covar):
+    if not new:
         return warned
     names = f"Component{'s' * (len(new) > 1)} {', '.join(map(str, new))}"
     warn(

@@ -7,11 +7,12 @@ import numpy as np
 
 from .._core.blocks import serial_blas
 from .._core.moments import Moments
+from .._core.partitions import Partitions
 from .._core.report import progress
 from .._core.typing import Floats
-from ._components import Components, description_length, fisher, solve
+from ._components import Components, description_length, fisher, solve, whiten
 from ._data import Data, Part
-from ._expectation import combine, expect
+from ._expectation import combine, expect, group_rows
 from ._seeding import starts
 
 STOPS = ("likelihood", "priors")
@@ -33,16 +34,36 @@ class Fit(NamedTuple):
     qualities: Floats = None  # type: ignore[assignment]
 
 
+def _group_part(components: Components, n_jobs: int | None, part: Part) -> Part:
+    return part._replace(groups=group_rows(part.rows, components, n_jobs))
+
+
 def _expect_part(
     components: Components, n_jobs: int | None, part: Part
 ) -> tuple[Moments, float]:
-    return expect(part.rows, part.weights, components, n_jobs)
+    return expect(part.rows, part.weights, components, n_jobs, part.groups)
 
 
-def _expect(
-    data: Data, components: Components, n_jobs: int | None
-) -> tuple[Moments, float]:
-    return combine(data.parts.map(partial(_expect_part, components, n_jobs)))
+class _EStep:
+    """The E-step over all parts, whose rows are regrouped when a mean has moved."""
+
+    def __init__(self, parts: Partitions, n_jobs: int | None) -> None:
+        self._parts = self._grouped = parts
+        self._n_jobs = n_jobs
+        self._means: Floats | None = None
+
+    def __call__(self, components: Components) -> tuple[Moments, float]:
+        if self._is_stale(components):
+            regroup = partial(_group_part, components, self._n_jobs)
+            self._grouped, self._means = self._parts.derive(regroup), components.means
+        task = partial(_expect_part, components, self._n_jobs)
+        return combine(self._grouped.map(task))
+
+    def _is_stale(self, components: Components) -> bool:
+        if self._means is None:
+            return True
+        moves = map(whiten, components.means - self._means, components.factors)
+        return any(np.abs(move).max() > 1 for move in moves)
 
 
 def climb(
@@ -53,14 +74,15 @@ def climb(
     `bound` is the last mean log-likelihood of the run that this one continues.
     """
     kind, tol = params["covariance_type"], params["tol"]
-    shares, log_likelihood = _expect(data, components, params["n_jobs"])
+    e_step = _EStep(data.parts, params["n_jobs"])
+    shares, log_likelihood = e_step(components)
     n = float(shares.weight.sum())
     bounds, qualities, n_calm = [bound], [], 0
     for _ in progress(range(params["max_iter"]), params["verbose"], "EM", "step"):
         bounds.append(log_likelihood / n)
         moments, priors = shares, components.weights
         components = solve(moments, data.features, kind, params["reg_covar"])
-        shares, log_likelihood = _expect(data, components, params["n_jobs"])
+        shares, log_likelihood = e_step(components)
         mdl = description_length(log_likelihood, n, kind, *components.means.shape)
         qualities.append((log_likelihood / n, mdl, fisher(components)))
         n_calm = n_calm + 1 if np.abs(components.weights - priors).max() < tol else 0

@@ -1,158 +1,172 @@
-"""The E-step, the sums that the M-step needs, and the answers to queries.
+"""Passes over rows: the E-step with the sums for the M-step, labels and scores.
 
-Tables are (k, n_rows), and never outlive their block of rows.
+Narrow, complete rows go through one fused kernel. Wide rows, for which BLAS is
+faster, and rows with gaps go through tables.
 """
 
-import math
 from collections.abc import Iterable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.blocks import as_block, map_threads, row_blocks
-from .._core.gaussian import LOWEST_LOG_DENSITY
-from .._core.moments import Moments, merge
+from .._core.blocks import as_block, map_threads, row_blocks, serial_blas
+from .._core.moments import Moments
 from .._core.typing import Floats, Ints, Rows
-from ._components import Components
-from ._kernels import add_distances, add_shares, share_out
-from ._missing import complete, has_gaps, split_rows
+from ._components import Components, add_sums
+from ._kernels import NEGLIGIBLE, is_out, share_out, sweep
+from ._missing import has_gaps, split_rows
+from ._separation import Groups, separate
+from ._tables import distances, is_wide, log_norms, weighted_sums, wide_squares
 
-# From these numbers of features on, BLAS beats the kernels.
-_BLAS_DISTANCES = 128
-_BLAS_SCATTER = 32
-
-
-def log_norms(components: Components) -> Floats:
-    """Return each component's log weight plus its log density at its mean."""
-    factors = components.factors
-    diagonal = factors.diagonal(axis1=1, axis2=2) if factors.ndim == 3 else factors
-    constant = diagonal.shape[1] / 2 * math.log(2 * math.pi)
-    return np.log(components.weights) + np.log(diagonal).sum(axis=1) - constant
+_NO_WEIGHTS = as_block(np.empty(0))
 
 
-def _complete_distances(block: Floats, means: Floats, factors: Floats) -> Floats:
-    table = np.zeros((len(means), len(block)))
-    if factors.ndim == 3 and block.shape[1] >= _BLAS_DISTANCES:
-        for line, mean, factor in zip(table, means, factors, strict=True):
-            whitened = (block - mean) @ factor
-            np.einsum("ij,ij->i", whitened, whitened, out=line)
-    else:
-        add_distances(block, as_block(means), as_block(factors), table)
-    return table
+class _Found(NamedTuple):
+    """What a pass finds in a block: sums if it has weights, and else labels."""
+
+    scores: Floats
+    labels: Ints
+    sums: Moments
 
 
-def distances(block: Floats, components: Components, marginal: bool = False) -> Floats:
-    """Return squared Mahalanobis distances over each row's observed features.
+class _Pass:
+    """A mixture made ready to meet the blocks of a table."""
 
-    With `marginal`, add what makes `log_norms - distances / 2` the log of weight
-    times density for rows with gaps too.
-    """
-    _, means, _, factors = components
-    if not has_gaps(block):
-        return _complete_distances(block, means, factors)
-    table = np.empty((len(means), len(block)))
-    whole, gappy = split_rows(block)
-    table[:, whole] = _complete_distances(as_block(block[whole]), means, factors)
-    rows = block[gappy]
-    for j in range(len(means)):
-        filled, log_height, _ = complete(rows, means[j], factors[j])
-        squares = _complete_distances(filled, means[j : j + 1], factors[j : j + 1])[0]
-        table[j, gappy] = squares + log_height if marginal else squares
-    if marginal:  # where nothing is observed, leave the priors free of rounding
-        peaks = log_norms(components) - np.log(components.weights)
-        table[:, np.isnan(block).all(axis=1)] = 2 * peaks[:, None]
-    return table
+    def __init__(self, components: Components, n_rows: int) -> None:
+        self.components = components
+        self.norms = log_norms(components)
+        self.separation = separate(components, n_rows)
+
+    def __call__(
+        self, block: Floats, weights: Floats | None, groups: Groups | None = None
+    ) -> _Found:
+        """Meet a block. One that comes with `groups` is known to be complete."""
+        if groups is None:
+            if has_gaps(block):
+                return self._with_gaps(block, weights)
+            groups = self.separation.group(block)
+        if is_wide(self.components.factors):
+            table = self._wide_table(block, groups)
+            return self._by_table(block, weights, table, False)
+        _, means, _, factors = self.components
+        found = self._blank(len(block), weights)
+        sweep(
+            block,
+            _NO_WEIGHTS if weights is None else as_block(weights),
+            groups.order,
+            groups.ends,
+            as_block(means),
+            as_block(factors),
+            self.norms,
+            self.separation.apart,
+            self.separation.stretch,
+            found.scores,
+            found.labels,
+            found.sums,
+        )
+        return found
+
+    def _blank(self, n_rows: int, weights: Floats | None) -> _Found:
+        (k, d), full = self.components.means.shape, self.components.factors.ndim == 3
+        n_labels, n_sums = (n_rows, 0) if weights is None else (0, k)
+        labels = np.empty(n_labels, np.int64)
+        return _Found(np.empty(n_rows), labels, Moments.zeros(n_sums, d, full))
+
+    def _wide_table(self, block: Floats, groups: Groups) -> Floats:
+        """Return squared distances, with infinity for those that cannot matter."""
+        apart, stretch = self.separation[:2]
+        _, means, _, factors = self.components
+        if not len(apart):
+            return distances(block, self.components)
+        table = np.full((len(means), len(block)), np.inf)
+        order, ends = groups
+        for a, rows in enumerate(np.split(order, ends[:-1])):
+            group = block.take(rows, axis=0)
+            table[a, rows] = own = wide_squares(group, means[a], factors[a])
+            radius, leads = np.sqrt(own.max(initial=0.0)), self.norms - self.norms[a]
+            for j, lead in enumerate(leads):
+                if j != a and not is_out(apart[a, j], stretch[a, j], radius, lead):
+                    table[j, rows] = wide_squares(group, means[j], factors[j])
+        return table
+
+    def _by_table(
+        self, block: Floats, weights: Floats | None, table: Floats, gappy: bool
+    ) -> _Found:
+        found, n = self._blank(len(block), weights), len(block)
+        share_out(table, n, self.norms, NEGLIGIBLE, found.scores, np.empty(n))
+        if weights is None:
+            return found._replace(labels=table.argmax(axis=0))
+        table *= weights
+        return found._replace(sums=weighted_sums(block, table, self.components, gappy))
+
+    def _with_gaps(self, block: Floats, weights: Floats | None) -> _Found:
+        whole, gappy = split_rows(block)
+        rows = as_block(block.take(gappy, axis=0))
+        table = distances(rows, self.components, marginal=True)
+        shares = (None, None) if weights is None else (weights[whole], weights[gappy])
+        first = self(as_block(block.take(whole, axis=0)), shares[0])
+        second = self._by_table(rows, shares[1], table, True)
+        scores, labels, _ = self._blank(len(block), weights)
+        scores[whole], scores[gappy] = first.scores, second.scores
+        if weights is None:
+            labels[whole], labels[gappy] = first.labels, second.labels
+        return _Found(scores, labels, add_sums(first.sums, second.sums))
 
 
-def log_joint(block: Floats, components: Components) -> Floats:
-    """Return the logs of weight times density."""
-    table = distances(block, components, marginal=True)
-    table *= -0.5
-    table += log_norms(components)[:, None]
-    return np.fmax(table, LOWEST_LOG_DENSITY, out=table)
+def _blocks(X: Rows, components: Components) -> list[slice]:
+    return row_blocks(len(X), max(components.means.shape))
 
 
-def most_probable(block: Floats, components: Components) -> Ints:
-    """Return the label of each row."""
-    return log_joint(block, components).argmax(axis=0)
+def group_rows(
+    X: Rows, components: Components, n_jobs: int | None
+) -> list[Groups | None]:
+    """Group each complete block of X, for `expect` to use more than once."""
+    separation = separate(components, len(X))
+
+    def group(rows: slice) -> Groups | None:
+        block = as_block(X[rows])
+        return None if has_gaps(block) else separation.group(block)
+
+    return list(map_threads(group, _blocks(X, components), n_jobs))
 
 
-def posterior(
-    block: Floats, components: Components, weights: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """Return responsibilities, times `weights`, and the log density of each row."""
-    table = distances(block, components, marginal=True)
-    weights = np.ones(len(block)) if weights is None else weights
-    return table, share_out(table, log_norms(components), as_block(weights))
-
-
-def impute(block: Floats, components: Components) -> Floats:
-    """Return the rows with each NaN replaced by its expected value."""
-    gappy = split_rows(block)[1]
-    rows, filled = as_block(block[gappy]), block.copy()
-    # Averaging offsets keeps a constant feature exact.
-    origin, offsets = (
-        components.means[components.weights.argmax()],
-        np.zeros(rows.shape),
-    )
-    for j, shares in enumerate(posterior(rows, components)[0]):
-        expected = complete(rows, components.means[j], components.factors[j]).rows
-        offsets += shares[:, None] * (expected - origin)
-    filled[gappy] = np.where(np.isnan(rows), origin + offsets, rows)
-    return filled
-
-
-def _complete_sums(block: Floats, table: Floats, full: bool) -> Moments:
-    d = block.shape[1]
-    sums = Moments.zeros(len(table), d, full)
-    if not full or d < _BLAS_SCATTER:
-        add_shares(block, table, sums, Moments.zeros(1, d, full))
-        return sums
-    for j in np.flatnonzero(table.any(axis=1)):
-        rows = np.flatnonzero(table[j])
-        shares, origin = table[j, rows], block[table[j].argmax()]
-        gaps = block[rows]
-        gaps -= origin
-        sums.weight[j] = shares.sum()
-        shift = shares @ gaps / sums.weight[j]
-        gaps -= shift
-        gaps *= np.sqrt(shares)[:, None]
-        sums.mean[j], sums.scatter[j] = origin + shift, gaps.T @ gaps
-    return sums
-
-
-def _sums(block: Floats, table: Floats, components: Components) -> Moments:
-    """Return the expected moments of the rows, weighted by each line of `table`."""
-    _, means, _, factors = components
-    full = factors.ndim == 3
-    if not has_gaps(block):
-        return _complete_sums(block, table, full)
-    whole, gappy = split_rows(block)
-    sums = Moments.zeros(len(means), block.shape[1], full)
-    for j, line in enumerate(table):
-        rows = gappy[line[gappy] > 0]
-        filled, _, spread = complete(block[rows], means[j], factors[j], line[rows])
-        weight, mean, scatter = _complete_sums(filled, line[rows][None], full)
-        sums.weight[j], sums.mean[j] = weight[0], mean[0]
-        sums.scatter[j] = scatter[0] + spread
-    rest = _complete_sums(as_block(block[whole]), table.take(whole, axis=1), full)
-    return merge(sums, rest)
+def classify(
+    X: Rows, components: Components, n_jobs: int | None = None
+) -> tuple[Ints, Floats]:
+    """Return each row's most probable component, and its log density."""
+    meet = _Pass(components, len(X))
+    blocks = _blocks(X, components)
+    if len(blocks) == 1:
+        scores, labels, _ = meet(as_block(X), None)
+        return labels, scores
+    labels, scores = np.empty(len(X), np.int64), np.empty(len(X))
+    found = map_threads(lambda rows: meet(as_block(X[rows]), None), blocks, n_jobs)
+    with serial_blas():
+        for rows, result in zip(blocks, found, strict=True):
+            labels[rows], scores[rows] = result.labels, result.scores
+    return labels, scores
 
 
 def combine(results: Iterable[tuple[Moments, float]]) -> tuple[Moments, float]:
     """Add up results of `expect`."""
-    return reduce(lambda a, b: (merge(a[0], b[0]), a[1] + b[1]), results)
+    return reduce(lambda a, b: (add_sums(a[0], b[0]), a[1] + b[1]), results)
 
 
 def expect(
-    X: Rows, weights: Floats, components: Components, n_jobs: int | None = None
+    X: Rows,
+    weights: Floats,
+    components: Components,
+    n_jobs: int | None = None,
+    groups: list[Groups | None] | None = None,
 ) -> tuple[Moments, float]:
     """Return each component's share of the rows, and their log-likelihood."""
+    meet, blocks = _Pass(components, len(X)), _blocks(X, components)
 
-    def expect_block(rows: slice) -> tuple[Moments, float]:
-        block, weight = as_block(X[rows]), as_block(weights[rows])
-        table, scores = posterior(block, components, weight)
-        return _sums(block, table, components), float((weight * scores).sum())
+    def expect_block(i: int) -> tuple[Moments, float]:
+        block, weight = as_block(X[blocks[i]]), as_block(weights[blocks[i]])
+        scores, _, sums = meet(block, weight, groups[i] if groups else None)
+        scores *= weight
+        return sums, float(scores.sum())
 
-    blocks = row_blocks(len(X), max(components.means.shape))
-    return combine(map_threads(expect_block, blocks, n_jobs))
+    return combine(map_threads(expect_block, range(len(blocks)), n_jobs))

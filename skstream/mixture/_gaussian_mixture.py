@@ -36,13 +36,14 @@ from ._components import (
     has_cross_terms,
 )
 from ._data import Data, as_part, local_data, survey
-from ._diagnosis import warn_of_collapse, warn_of_floor
+from ._diagnosis import diagnose
 from ._em import QUALITIES, STOPS, Fit, batch_em
-from ._expectation import distances, impute, most_probable, posterior
+from ._expectation import classify
 from ._missing import blank_rows, has_gaps
 from ._online import online_em
 from ._reseeding import Watch, reorder, sample_size, start_watch
 from ._seeding import INITS, read_given
+from ._tables import distances, impute, posterior
 
 # EM holds about this many arrays the size of the covariances at once.
 _COPIES = 8
@@ -142,7 +143,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     -----
     Memory is O(n_components * n_features ** 2) for full and tied covariances, and
     O(n_components * n_features) for the others. With `reseed`, a stream also keeps
-    a sample of ``max(1000, 10 * n_components * n_features)`` rows.
+    a sample of ``max(4000, 10 * n_components * n_features)`` rows.
 
     The Perl module normalises the Gaussian by (2 pi) ** d, and takes only the last
     component for the overall mean in Fisher's criterion. Both are corrected here.
@@ -254,7 +255,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
     def predict(self, X: Table) -> Ints:
         """Return the most probable component of each row, shape (n_samples,)."""
-        return self._ask(X, most_probable)
+        return self._classify(self._read_query(X))[0]
 
     def predict_proba(self, X: Table) -> Floats:
         """Return posterior probabilities, shape (n_samples, n_components)."""
@@ -305,7 +306,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
     def score_samples(self, X: Table) -> Floats:
         """Return the log density of each row, shape (n_samples,)."""
-        return self._ask(X, lambda block, c: posterior(block, c)[1])
+        return self._classify(self._read_query(X))[1]
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean log-likelihood of the rows of X; higher is better."""
@@ -317,8 +318,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         It is -log-likelihood + (free parameters / 2) ln n, half of `bic`.
         """
         X = self._read_query(X)
-        scores = self._map(X, lambda block, c: posterior(block, c)[1])
-        scores = scores[~blank_rows(X)]
+        scores = self._classify(X)[1][~blank_rows(X)]
         return self._mdl(mean_score(scores, "row") * len(scores), len(scores))
 
     def bic(self, X: Table) -> float:
@@ -474,12 +474,13 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         return description_length(log_likelihood, n_rows, self._kind(), k, d)
 
     def _ask(self, X: Table, query: _Query) -> NDArray[Any]:
-        return np.ascontiguousarray(self._map(self._read_query(X), query))
-
-    def _map(self, X: Rows, query: _Query) -> NDArray[Any]:
-        components = self._components()
+        X, components = self._read_query(X), self._components()
         k = len(components.weights)
-        return map_rows(lambda block: query(block, components), X, k, self.n_jobs)
+        found = map_rows(lambda block: query(block, components), X, k, self.n_jobs)
+        return np.ascontiguousarray(found)
+
+    def _classify(self, X: Rows) -> tuple[Ints, Floats]:
+        return classify(X, self._components(), self.n_jobs)
 
     def _update(
         self,
@@ -506,7 +507,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         else:
             self._learn_chunk(X, weights)
         ready = self._state.fit is not None
-        self.labels_ = self._map(X, most_probable) if ready else np.full(len(X), -1)
+        self.labels_ = self._classify(X)[0] if ready else np.full(len(X), -1)
 
     def _learn_partitions(self, parts: Partitions) -> None:
         rows = self._read_partitions(parts)[0]
@@ -572,9 +573,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _adopt(self, fit: Fit, warm_up: _WarmUp | None, watch: Watch | None) -> None:
         """Make `fit` the model, and warn of what is newly wrong with it."""
         before, _, seed, _, collapsed = self._state
-        warn_of_floor(before, fit, self.reg_covar)
-        if warm_up is None:  # among the first few rows, collapse is normal
-            collapsed = warn_of_collapse(fit, self._kind(), self.reg_covar, collapsed)
+        # Among the first few rows of a stream, collapse is normal.
+        warned = collapsed if warm_up is None else None
+        collapsed = diagnose(before, fit, self._kind(), self.reg_covar, warned)
         self._state = _State(fit, warm_up, seed, watch, collapsed)
 
     def _reseeds(self) -> bool:

@@ -8,26 +8,47 @@ may be reordered.
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
-from .._core.compile import kernel, reduction
+from .._core.compile import kernel
 from .._core.gaussian import LOWEST_LOG_DENSITY
-from .._core.moments import Moments, pool
+from .._core.moments import Moments
 from .._core.nearest import load_tile
-from .._core.typing import Floats
+from .._core.typing import Floats, Ints
 
-_TILE = 128
-# A responsibility below exp(this) is zero. That avoids slow subnormal numbers, and
-# spares each component the rows that lie far from it.
-_NEGLIGIBLE = -100.0
+# Parts of kernels. Having no entry from Python, they compile in far less time.
+_step = register_jitable(error_model="numpy", fastmath=False)
+_sum = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"})
+
+TILE = 128
+# In learning, a responsibility below exp(this), 2e-22, is zero: no sum would feel it.
+NEGLIGIBLE = -50.0
+# The least whose exp is not a slow, subnormal number.
+SMALLEST = -700.0
 _LN2 = math.log(2)
-# Taylor's series of exp, highest power first: exact to rounding within ln(2) / 2.
-_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+# Taylor's series of exp, exact to rounding within ln(2) / 2: pairs of an even and an
+# odd term, highest first.
+_SERIES = tuple(
+    (1 / math.factorial(power), 1 / math.factorial(power + 1))
+    for power in range(12, -1, -2)
+)
 
 
-@reduction
-def _add_squares(gaps: Floats, n: int, u: Floats, z: Floats, out: Floats) -> None:
-    """Add squared Mahalanobis lengths to `out[:n]`. Scratch `z` is, and stays, zero."""
+@_step
+def _center(tile: Floats, n: int, mean: Floats, gaps: Floats) -> None:
+    """Overwrite `gaps` with the tile's offsets from `mean`."""
+    for f in range(len(mean)):
+        center = mean[f]
+        for i in range(n):
+            gaps[f, i] = tile[f, i] - center
+
+
+@_sum
+def _squares(gaps: Floats, n: int, u: Floats, z: Floats, out: Floats) -> None:
+    """Overwrite `out[:n]` with squared Mahalanobis lengths; `z` is scratch."""
     d = len(gaps)
+    for i in range(n):
+        out[i] = z[i] = z[TILE + i] = 0.0
     if u.ndim == 1:
         for f in range(d):
             scale = u[f]
@@ -35,93 +56,101 @@ def _add_squares(gaps: Floats, n: int, u: Floats, z: Floats, out: Floats) -> Non
                 out[i] += (gaps[f, i] * scale) ** 2
         return
     # Two whitened coordinates, g and h, from four features a pass: as much as the
-    # registers hold. An odd last coordinate is paired with itself, weighted zero.
+    # registers hold. An odd last coordinate is paired with itself and counted once.
     for g in range(0, d, 2):
-        h = min(g + 1, d - 1)
+        h = g + (g + 1 < d)
         for f in range(0, g - 3, 4):
             a0, a1, a2, a3 = u[f, g], u[f + 1, g], u[f + 2, g], u[f + 3, g]
             b0, b1, b2, b3 = u[f, h], u[f + 1, h], u[f + 2, h], u[f + 3, h]
-            r0, r1, r2, r3 = gaps[f], gaps[f + 1], gaps[f + 2], gaps[f + 3]
             for i in range(n):
-                x0, x1, x2, x3 = r0[i], r1[i], r2[i], r3[i]
+                x0, x1 = gaps[f, i], gaps[f + 1, i]
+                x2, x3 = gaps[f + 2, i], gaps[f + 3, i]
                 z[i] += a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3
-                z[_TILE + i] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
-        left, f, paired = 1.0 * (g % 4 > 0), max(g - 2, 0), 1.0 * (h > g)
-        e = min(f + 1, d - 1)
+                z[TILE + i] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
+        # Then the triangle of g and h, with two features that may be left over.
+        left = g % 4 // 2
+        f, e = g - 2 * left, g - left
         a0, a1, a2 = left * u[f, g], left * u[e, g], u[g, g]
-        b0, b1, b2, b3 = left * u[f, h], left * u[e, h], u[g, h], paired * u[h, h]
-        r0, r1, r2, r3 = gaps[f], gaps[e], gaps[g], gaps[h]
+        b0, b1, b2, b3 = left * u[f, h], left * u[e, h], u[g, h], u[h, h]
         for i in range(n):
-            x0, x1, x2, x3 = r0[i], r1[i], r2[i], r3[i]
+            x0, x1, x2, x3 = gaps[f, i], gaps[e, i], gaps[g, i], gaps[h, i]
             a = z[i] + a0 * x0 + a1 * x1 + a2 * x2
-            b = z[_TILE + i] + b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
+            b = z[TILE + i] + b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
             out[i] += a * a + (b * b if h > g else 0.0)
-            z[i] = z[_TILE + i] = 0.0
+            z[i] = z[TILE + i] = 0.0
 
 
 @kernel
-def add_distances(X: Floats, means: Floats, factors: Floats, out: Floats) -> None:
-    """Add squared Mahalanobis distances to `out`, shape (k, n_rows)."""
-    shape = X.shape[1], min(_TILE, len(X))
-    tile, gaps, z = np.empty(shape), np.empty(shape), np.zeros(2 * _TILE)
-    for start in range(0, len(X), _TILE):
+def fill_distances(X: Floats, means: Floats, factors: Floats, out: Floats) -> None:
+    """Overwrite `out`, shape (k, n_rows), with squared Mahalanobis distances."""
+    shape = X.shape[1], min(TILE, len(X))
+    tile, gaps, z = np.empty(shape), np.empty(shape), np.empty(2 * TILE)
+    for start in range(0, len(X), TILE):
         n = load_tile(X, start, tile)
         for j in range(len(means)):
-            for f in range(len(tile)):
-                center = means[j, f]
-                for i in range(n):
-                    gaps[f, i] = tile[f, i] - center
-            _add_squares(gaps, n, factors[j], z, out[j, start:])
+            _center(tile, n, means[j], gaps)
+            _squares(gaps, n, factors[j], z, out[j, start:])
 
 
-@reduction
-def _exponentiate(line: Floats, top: Floats, total: Floats) -> None:
-    """Overwrite `line` with exp(line - top) and add that to `total`.
+@_sum
+def _exponentiate(
+    line: Floats, n: int, top: Floats, least: float, total: Floats
+) -> None:
+    """Overwrite `line[:n]` with exp(line - top), or 0 below `least`; add to `total`.
 
     The C library's exp takes one number at a time; this loop is vectorised.
     """
-    for i in range(len(line)):
-        below = line[i] - top[i]
-        x = below if below > _NEGLIGIBLE else _NEGLIGIBLE
-        halvings = np.int32(0.5 - x / _LN2)
-        rest, series = x + halvings * _LN2, 0.0
-        for term in _SERIES:
-            series = series * rest + term
-        power = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
-        line[i] = series * power if below > _NEGLIGIBLE else 0.0
-        total[i] += line[i]
-
-
-@kernel
-def share_out(table: Floats, norms: Floats, weights: Floats) -> Floats:
-    """Turn (k, n_rows) squared distances into weighted responsibilities, in place.
-
-    Returns the log density of each row.
-    """
-    k, n = table.shape
-    top, total = np.empty(n), np.zeros(n)
     for i in range(n):
-        top[i] = LOWEST_LOG_DENSITY
-    for j in range(k):
+        below = line[i] - top[i]
+        x = below if below > least else least
+        halvings = np.int32(0.5 - x * (1 / _LN2))
+        rest, even, odd = x + halvings * _LN2, 0.0, 0.0
+        square = rest * rest
+        for a, b in _SERIES:
+            even, odd = even * square + a, odd * square + b
+        power = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+        share = (even + rest * odd) * (power if below > least else 0.0)
+        line[i] = share
+        total[i] += share
+
+
+@_step
+def _share_out(
+    table: Floats, n: int, norms: Floats, least: float, top: Floats, total: Floats
+) -> None:
+    """Turn squared distances, `table[:len(norms), :n]`, into responsibilities.
+
+    Overwrites `top` with the log density of each row; `total` is scratch.
+    """
+    for i in range(n):
+        top[i], total[i] = LOWEST_LOG_DENSITY, 0.0
+    for j in range(len(norms)):
         norm = norms[j]
         for i in range(n):
-            joint = norm - 0.5 * table[j, i]
+            joint, best = norm - 0.5 * table[j, i], top[i]
             joint = joint if joint > LOWEST_LOG_DENSITY else LOWEST_LOG_DENSITY
             table[j, i] = joint
-            top[i] = joint if joint > top[i] else top[i]
-    for j in range(k):
-        _exponentiate(table[j], top, total)
+            top[i] = joint if joint > best else best
+    if len(norms) == 1:
+        for i in range(n):
+            table[0, i] = 1.0
+        return
+    for j in range(len(norms)):
+        _exponentiate(table[j], n, top, least, total)
     for i in range(n):
         if total[i] != 1.0:
             top[i] += math.log(total[i])
-        total[i] = weights[i] / total[i]
-    for j in range(k):
+            total[i] = 1.0 / total[i]
+    for j in range(len(norms)):
         for i in range(n):
             table[j, i] *= total[i]
-    return top
 
 
-@reduction
+# The same, to be called from Python.
+share_out = kernel(_share_out)
+
+
+@_sum
 def _dot(first: Floats, second: Floats, n: int) -> float:
     total = 0.0
     for i in range(n):
@@ -129,60 +158,152 @@ def _dot(first: Floats, second: Floats, n: int) -> float:
     return total
 
 
-@reduction
-def _scatter(gaps: Floats, n: int, shares: Floats, out: Floats) -> None:
-    """Overwrite `out` with the weighted scatter of `gaps`."""
+@_sum
+def _add_scatter(gaps: Floats, n: int, out: Floats) -> None:
+    """Add the sums of products of `gaps` to `out`."""
     d = len(gaps)
     if out.ndim == 1:
         for f in range(d):
-            total = 0.0
-            for i in range(n):
-                total += shares[i] * gaps[f, i] * gaps[f, i]
-            out[f] = total
+            out[f] += _dot(gaps[f], gaps[f], n)
         return
     for f in range(0, d, 2):
-        e = min(f + 1, d - 1)
+        e = f + (f + 1 < d)
         for g in range(0, f + 1, 2):
-            h = min(g + 1, d - 1)
-            r0, r1, r2, r3 = gaps[f], gaps[e], gaps[g], gaps[h]
-            fg = fh = eg = eh = 0.0
+            h = g + (g + 1 < d)
+            fg, fh, eg, eh = out[f, g], out[f, h], out[e, g], out[e, h]
             for i in range(n):
-                x0, x1 = shares[i] * r0[i], shares[i] * r1[i]
-                fg, fh = fg + x0 * r2[i], fh + x0 * r3[i]
-                eg, eh = eg + x1 * r2[i], eh + x1 * r3[i]
+                x0, x1, x2, x3 = gaps[f, i], gaps[e, i], gaps[g, i], gaps[h, i]
+                fg, fh, eg, eh = fg + x0 * x2, fh + x0 * x3, eg + x1 * x2, eh + x1 * x3
             out[f, g] = out[g, f] = fg
             out[f, h] = out[h, f] = fh
             out[e, g] = out[g, e] = eg
             out[e, h] = out[h, e] = eh
 
 
+@_step
+def _add_tile(
+    tile: Floats,
+    n: int,
+    roots: Floats,
+    extra: float,
+    gaps: Floats,
+    sums: Moments,
+    j: int,
+) -> None:
+    """Add rows of total weight `extra` to summary j; `roots` are their weights' roots.
+
+    `gaps` is scratch, except that column n holds the rows' mean.
+    """
+    weight, mean, scatter = sums
+    share = extra / (weight[j] + extra)
+    root = math.sqrt(weight[j] * share)
+    for f in range(len(tile)):
+        center = gaps[f, n]
+        for i in range(n):
+            gaps[f, i] = (tile[f, i] - center) * roots[i]
+        # The gap between the two means adds to the scatter as one more row would.
+        gaps[f, n] = (center - mean[j, f]) * root
+        mean[j, f] += share * (center - mean[j, f])
+    weight[j] += extra
+    _add_scatter(gaps, n + 1, scatter[j])
+
+
+@_step
+def is_out(apart: float, stretch: float, radius: float, lead: float) -> bool:
+    """Tell whether component j is negligible within `radius` of a; see `_separation`.
+
+    `lead` is j's log norm less a's.
+    """
+    nearest = apart - stretch * radius
+    return nearest > 0 and nearest * nearest - radius * radius > 2 * (lead - NEGLIGIBLE)
+
+
+@_step
+def _gather(X: Floats, rows: Ints, tile: Floats) -> None:
+    """Overwrite `tile` with the chosen rows, transposed."""
+    for i in range(len(rows)):
+        row = np.uint64(rows[i])
+        for f in range(len(tile)):
+            tile[f, i] = X[row, f]
+
+
+@_step
+def _radius(squares: Floats, n: int) -> float:
+    largest = 0.0
+    for i in range(n):
+        largest = squares[i] if squares[i] > largest else largest
+    return math.sqrt(largest)
+
+
+@_step
+def _label(table: Floats, active: Ints, rows: Ints, labels: Ints) -> None:
+    """Give each row the active component of highest share; the first of equals wins."""
+    for i in range(len(rows)):
+        share, label = -1.0, 0
+        for c in range(len(active)):
+            if table[c, i] > share or (table[c, i] == share and active[c] < label):
+                share, label = table[c, i], active[c]
+        labels[rows[i]] = label
+
+
 @kernel
-def add_shares(X: Floats, table: Floats, sums: Moments, part: Moments) -> None:
-    """Add the rows to `sums`, weighted by `table` (k, n_rows); `part` is scratch."""
-    d, size = X.shape[1], 2 * _TILE
-    gaps, shares = np.empty((d, min(size, len(X)))), np.empty(size)
-    rows = np.empty(len(X) + 1, np.uint64)
-    for j in range(len(table)):
-        count = 0
-        for i in range(len(X)):
-            rows[count] = i
-            count += table[j, i] > 0
-        for start in range(0, count, size):
-            n, chosen = min(size, count - start), rows[start:]
-            weight, heaviest = 0.0, 0
+def sweep(
+    X: Floats,
+    weights: Floats,
+    order: Ints,
+    ends: Ints,
+    means: Floats,
+    factors: Floats,
+    norms: Floats,
+    apart: Floats,
+    stretch: Floats,
+    scores: Floats,
+    labels: Ints,
+    sums: Moments,
+) -> None:
+    """Overwrite `scores` with log densities, and do one of two things on the way.
+
+    If `labels` has entries, overwrite them. Otherwise add the weighted rows to `sums`.
+    `order` and `ends` group the rows by guessed component.
+    """
+    (k, d), width = means.shape, TILE + 4 if len(X) > TILE else len(X) + 1
+    tile, gaps, table = np.empty((d, width)), np.empty((d, width)), np.empty((k, width))
+    top, total, z = np.empty(width), np.empty(width), np.empty(2 * TILE)
+    active, active_norms = np.empty(k, np.int64), np.empty(k)
+    for a in range(len(ends)):
+        group = order[ends[a - 1] if a else 0 : ends[a]]
+        for start in range(0, len(group), TILE):
+            rows = group[start : start + TILE]
+            _gather(X, rows, tile)
+            n, m, radius = len(rows), 0, 0.0
+            for turn in range(k):
+                j = (a + turn) % k
+                bounded, lead = turn > 0 and len(apart) > 0, norms[j] - norms[a]
+                if not (bounded and is_out(apart[a, j], stretch[a, j], radius, lead)):
+                    _center(tile, n, means[j], gaps)
+                    _squares(gaps, n, factors[j], z, table[m])
+                    radius = radius if turn else _radius(table[m], n)
+                    active[m], active_norms[m] = j, norms[j]
+                    m += 1
+            _share_out(table, n, active_norms[:m], NEGLIGIBLE, top, total)
             for i in range(n):
-                shares[i] = table[j, chosen[i]]
-                weight += shares[i]
-                heaviest = i if shares[i] > shares[heaviest] else heaviest
-            for f in range(d):
-                # Averaging offsets from a row keeps a constant feature exact.
-                line, origin = gaps[f], X[chosen[heaviest], f]
+                scores[rows[i]] = top[i]
+            if len(labels):
+                _label(table, active[:m], rows, labels)
+                continue
+            for i in range(n):
+                top[i] = weights[rows[i]]
+            for c in range(m):
+                j, shares = active[c], table[c]
+                extra = _dot(shares, top, n)
+                if extra == 0:
+                    continue
+                if m > 1:
+                    _center(tile, n, means[j], gaps)
                 for i in range(n):
-                    line[i] = X[chosen[i], f] - origin
-                shift = _dot(shares, line, n) / weight
-                for i in range(n):
-                    line[i] -= shift
-                part.mean[0, f] = origin + shift
-            _scatter(gaps, n, shares, part.scatter[0])
-            part.weight[0] = weight
-            pool(sums, j, part, 0)
+                    total[i] = shares[i] * top[i]
+                    shares[i] = math.sqrt(total[i])
+                # Averaging offsets keeps a constant feature exact.
+                for f in range(d):
+                    gaps[f, n] = means[j, f] + _dot(total, gaps[f], n) / extra
+                _add_tile(tile, n, shares, extra, gaps, sums, j)

@@ -145,9 +145,11 @@ def _add_observed(into: Moments, X: Floats, weights: Floats) -> None:
                 weight[f] += weights[i]
 
 
-def summarize_features(X: Rows, weights: Floats) -> Moments:
-    """Return one summary per feature, of the values that are observed."""
-    features = Moments.zeros(X.shape[1], 1)
+def summarize_features(
+    X: Rows, weights: Floats, start: Moments | None = None
+) -> Moments:
+    """Return one summary per feature of the observed values, added to `start`."""
+    features = Moments(*map(np.array, start)) if start else Moments.zeros(X.shape[1], 1)
     for rows in row_blocks(*X.shape):
         _add_observed(features, as_block(X[rows]), as_block(weights[rows]))
     return features
@@ -166,14 +168,14 @@ def borrow_values(points: Floats, features: Moments) -> Floats:
     scaled = (filled - mean) / np.sqrt(feature_scales(features.variance()[:, 0]))
     donors = np.random.default_rng(0).permutation(len(points))[:_DONORS]
     theirs, lacking = scaled[donors], missing[donors]
+    # Squared distances over a row's own features, as one product. A feature that the
+    # donor lacks costs 1, half of what it costs between two random rows.
+    terms = np.hstack([~lacking, -2 * theirs, theirs**2 + lacking]).T
+    barred = np.where(lacking, np.inf, 0.0).T.copy()
     for rows in row_blocks(len(points), _DONORS):
-        # Squared distances over the row's own features. One that the donor lacks
-        # costs 1, half of what it costs between two random rows.
         ours, absent = scaled[rows], missing[rows]
-        cost = ours**2 @ ~lacking.T - 2 * ours @ theirs.T
-        cost += ~absent @ (theirs**2 + lacking).T
+        cost = np.hstack([ours**2, ours, ~absent]) @ terms
         for f in np.flatnonzero(absent.any(axis=0) & ~lacking.all(axis=0)):
-            able = np.flatnonzero(~lacking[:, f])
-            closest = able[cost[absent[:, f]][:, able].argmin(axis=1)]
+            closest = (cost[absent[:, f]] + barred[f]).argmin(axis=1)
             filled[rows][absent[:, f], f] = points[donors[closest], f]
     return filled

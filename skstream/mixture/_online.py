@@ -27,7 +27,7 @@ def _step(fit: Fit, X: Rows, weights: Floats, params: dict[str, Any]) -> Fit:
         moments, features = moments.faded(kept), features.faded(kept)
     new, gain = expect(X, weights, fit.components)
     moments = merge(moments, new)
-    features = merge(features, summarize_features(X, weights))
+    features = summarize_features(X, weights, features)
     components = solve(
         moments, features, params["covariance_type"], params["reg_covar"]
     )

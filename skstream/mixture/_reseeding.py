@@ -20,8 +20,9 @@ from ._components import Components, count_parameters, draw, solve
 from ._data import local_data
 from ._diagnosis import collapsed_components
 from ._em import Fit, climb
-from ._expectation import distances, expect, log_joint, log_norms, most_probable
+from ._expectation import classify, expect
 from ._seeding import starts
+from ._tables import distances, log_joint, log_norms
 
 # New rows enter the sample, and the mixture is looked at, in batches of this many.
 _CHECK_ROWS = 250
@@ -29,6 +30,8 @@ _CHECK_ROWS = 250
 _ALARM = 0.05
 # Two components are the same if they agree on this share of their rows.
 _AGREEMENT = 0.9
+# A row this much lighter than the heaviest is not worth a challenger's time.
+_FADED = 1e-3
 _CHALLENGER = {
     "init": "kmeans",
     "weights_init": None,
@@ -68,11 +71,15 @@ def sample_size(k: int, d: int) -> int:
     return max(1000, 10 * k * d)
 
 
+def _capacity(k: int, d: int) -> int:
+    """Return the size of the reservoir, in which a rare component should show."""
+    return max(4000, sample_size(k, d))
+
+
 def reorder(fit: Fit, old: Components, X: Rows) -> Fit:
     """Number the components of `fit` so that rows of X keep their `old` labels."""
     k = len(old.weights)
-    before = map_rows(lambda block: most_probable(block, old), X, k, None)
-    after = map_rows(lambda block: most_probable(block, fit.components), X, k, None)
+    before, after = classify(X, old)[0], classify(X, fit.components)[0]
     order = follow_members(before, after, k, k)
     components = Components(*(part[order] for part in fit.components))
     return fit._replace(components=components, moments=fit.moments.take(order))
@@ -102,13 +109,14 @@ def start_watch(
 ) -> Watch:
     """Begin with the rows of `fit`. If they are gone, draws from it stand in."""
     k, d = fit.components.means.shape
-    size = sample_size(k, d)
+    size = _capacity(k, d)
     if X is None or weights is None:
         X = draw(fit.components, size, np.random.RandomState(seed))[0]
         weights = np.full(size, fit.moments.weight.sum() / size)
     rows, none = np.empty((0, d)), np.empty(0)
     reservoir = _admit(Reservoir(rows, none, none, 0.0), 1.0, X, weights, size, seed)
-    return Watch(reservoir, rows, none, seed + 1, _entropy(fit.components), size, 0)
+    entropy = _entropy(fit.components)
+    return Watch(reservoir, rows, none, seed + 1, entropy, sample_size(k, d), 0)
 
 
 def keep_watch(
@@ -127,9 +135,10 @@ def keep_watch(
         return fit, Watch(reservoir, rows, weights, seed, lowest, patience, n_waited)
 
     (n, d), decay = rows.shape, params["decay"]
-    size = sample_size(params["n_components"], d)
+    k, kept = params["n_components"], fade_factor(decay, n)
+    size = sample_size(k, d)
     weights = weights * fading_weights(n, decay)
-    reservoir = _admit(reservoir, fade_factor(decay, n), rows, weights, size, seed)
+    reservoir = _admit(reservoir, kept, rows, weights, _capacity(k, d), seed)
     entropy, n_waited = _entropy(fit.components), n_waited + n
     # The shorter the memory, the more the entropy wanders by chance.
     alarm = entropy > lowest + _ALARM + 2 * math.sqrt(d * decay)
@@ -164,13 +173,14 @@ def _challenge(
     seed: int,
 ) -> Fit | None:
     """Return a rearranged mixture if the sample clearly prefers one."""
-    X, (k, d) = as_block(reservoir.rows), before.means.shape
+    k, d = before.means.shape
+    if len(reservoir.rows) < 5 * k:
+        return None
     # Priority sampling: these weights make every sum over the sample unbiased. They
     # are then scaled to add up to the number of equal rows that they are worth.
     weights = np.maximum(reservoir.weights, reservoir.cutoff)
-    if len(X) < 5 * k:
-        return None
     weights /= weights.max()
+    X, weights = as_block(reservoir.rows[weights > _FADED]), weights[weights > _FADED]
     weights *= weights.sum() / (weights @ weights)
     data = local_data(X, weights)
     if weights.sum() < 5 * k or not data.features.weight.all():

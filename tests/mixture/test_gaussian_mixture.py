@@ -149,7 +149,7 @@ def test_trouble_is_reported():
         EMGaussianMixture(2).fit(np.vstack([X, [0, 0, 1e9]]))
 
 
-@pytest.mark.parametrize("d", [1, 2, 4, 5, 6, 7, 9, 33, 130])
+@pytest.mark.parametrize("d", [1, 2, 4, 5, 6, 7, 9, 33, 97])
 @pytest.mark.parametrize("kind", ["full", "diag"])
 def test_every_width_equals_scikit_learn(d, kind):
     rows = make_blobs(1500, d, center_box=(-1, 1), random_state=0)[0]
@@ -165,7 +165,7 @@ def test_every_width_equals_scikit_learn(d, kind):
 def test_posteriors_are_exact_far_into_the_tails():
     model = EMGaussianMixture(2, init=[0, 2], reg_covar=0, tol=0, max_iter=50)
     model.fit([[-11.0], [-9.0], [9.0], [11.0]])
-    x = np.linspace(-4.9, 4.9, 999)
+    x = np.linspace(-30, 30, 999)
     assert_allclose(model.predict_proba(x[:, None])[:, 1], expit(20 * x), rtol=1e-12)
 
 

@@ -101,3 +101,21 @@ def test_reseeding_leaves_a_sound_mixture_alone(decay):
     for model in models:
         feed(model, np.split(blobs([0, 1, 2, 3], 30_000), 60))
     assert_array_equal(models[0].covariances_, models[1].covariances_)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("rarest", [7500, 600])
+def test_one_pass_of_60_000_rows_whatever_the_seed(seed, rarest):
+    sizes = [15_000 - rarest, *[7500] * 6, rarest]
+    rows, _ = make_blobs(sizes, 2 + seed, random_state=seed)
+    online, batch = (EMGaussianMixture(8, random_state=seed) for _ in range(2))
+    feed(online, np.split(rows, 120))
+    assert online.score(rows) > batch.fit(rows).score(rows) - 0.02
+
+
+def test_a_stream_sorted_by_cluster_ends_with_every_cluster():
+    model = EMGaussianMixture(4, random_state=0)
+    for j in range(4):
+        feed(model, np.split(blobs([j], 3000, seed=j), 6))
+    assert_found(model, [0, 1, 2, 3])
+    assert_allclose(model.weights_, 0.25, atol=0.03)
