@@ -1,9 +1,15 @@
-"""The five estimators on real data that statsmodels and scikit-learn bundle."""
+"""The five estimators on real data that statsmodels and scikit-learn bundle.
 
+It saves an overview as skstream-tour.png, or as the .png, .pdf or .svg file given.
+"""
+
+import sys
 import textwrap
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
@@ -13,6 +19,13 @@ from sklearn.preprocessing import StandardScaler
 from statsmodels import datasets
 
 from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, SplineTrajectoryKMeans
+from skstream.plotting import (
+    BFRDisplay,
+    FunctionalBoxplotDisplay,
+    MixtureDisplay,
+    StateGraphDisplay,
+    TrajectoryDisplay,
+)
 
 
 def heading(text):
@@ -23,7 +36,7 @@ def show(table):
     print(table.to_string(float_format="{:.1f}".format))
 
 
-def economic_states():
+def economic_states(ax):
     heading("EMM: states of the US economy, by quarter, 1959-2009")
     macro = datasets.macrodata.load_pandas().data
     X = macro[["unemp", "tbilrate"]].set_axis(["unemployment", "interest"], axis=1)
@@ -36,9 +49,11 @@ def economic_states():
     states["stays, %"] = 100 * emm.transition_matrix().diagonal()
     states["first seen"] = macro["year"].groupby(emm.labels_).min().astype(int)
     show(states.nlargest(6, "quarters").rename_axis(columns="state"))
+    StateGraphDisplay.from_estimator(emm, X, ax=ax)
+    ax.set_title("EMM: states of the US economy", loc="left")
 
 
-def fertility_paths():
+def fertility_paths(ax):
     heading("SplineTrajectoryKMeans: births per woman by country or region, 1960-2011")
     table = datasets.fertility.load_pandas().data.set_index("Country Name")
     X = table.loc[:, "1960":"2011"].dropna(how="all")  # wide, with gaps
@@ -50,9 +65,12 @@ def fertility_paths():
     losses = pd.DataFrame(model.loss_, index=model.subject_ids_)
     paths["most typical"] = losses[X.notna().all(axis=1)].idxmin()
     show(paths.rename_axis(columns="cluster"))
+    TrajectoryDisplay.from_estimator(model, X, ax=ax)
+    ax.set(xlabel="year", ylabel="births per woman")
+    ax.set_title("SplineTrajectoryKMeans: fertility", loc="left")
 
 
-def wine_cultivars():
+def wine_cultivars(ax):
     heading("EMGaussianMixture: 178 wines of three cultivars, in a Pipeline")
     X, cultivars = load_wine(return_X_y=True)
     mixture = EMGaussianMixture(covariance_type="diag", n_init=5, random_state=0)
@@ -68,13 +86,15 @@ def wine_cultivars():
     show(pd.DataFrame(rows).T.rename_axis(columns="components"))
     search = GridSearchCV(
         pipeline,
-        {"emgaussianmixture__n_components": range(1, 7)},
+        {"emgaussianmixture__n_components": range(1, 6)},
         cv=KFold(5, shuffle=True, random_state=0),
     ).fit(X)
     print(f"GridSearchCV picks {search.best_estimator_[-1].n_components} components.")
+    MixtureDisplay.from_estimator(search, X, ax=ax)
+    ax.set_title("EMGaussianMixture: wines", loc="left")
 
 
-def health_visits():
+def health_visits(ax):
     heading("BFR: 20,190 RAND health insurance records, 1,000 at a time")
     X = StandardScaler().fit_transform(datasets.randhie.load_pandas().data)
     bfr = BFR(8, random_state=0)
@@ -87,9 +107,11 @@ def health_visits():
     inertia = (bfr.transform(X).min(axis=1) ** 2).sum()
     best = KMeans(8, n_init=10, random_state=0).fit(X).inertia_
     print(f"One pass ends at {inertia / best:.3f} times the inertia of full k-means.")
+    BFRDisplay.from_estimator(bfr, ax=ax)
+    ax.set_title("BFR: all it keeps of 20,190 records", loc="left")
 
 
-def kinds_of_year():
+def kinds_of_year(axes):
     heading("FBPCluStream: kinds of year in five US growth series, 1960-2008")
     macro = datasets.macrodata.load_pandas().data
     growth = macro[["realgdp", "realcons", "realinv", "realdpi"]].pct_change()
@@ -102,12 +124,27 @@ def kinds_of_year():
         quarters = " ".join(f"{value:+.1f}" for value in medians[label])
         print(f"Median growth by quarter, in standard deviations: {quarters}")
         print(textwrap.indent(textwrap.fill(" ".join(map(str, years)), 75), "    "))
+    FunctionalBoxplotDisplay.from_estimator(model, ax=axes)
+    for label, ax in enumerate(axes):
+        ax.set_title(f"{model.cluster_counts_[label]:.0f} years", fontsize="small")
+        ax.set_xticks(range(4), ["Q1", "Q2", "Q3", "Q4"], fontsize="x-small")
+        ax.set(xlabel="", ylabel="" if label else "growth, standardised")
 
 
 if __name__ == "__main__":
     print("Each estimator compiles for a few seconds on its first ever use.")
-    economic_states()
-    fertility_paths()
-    wine_cultivars()
-    health_visits()
-    kinds_of_year()
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    top, bottom = figure.subfigures(2, 1)
+    economy, fertility = top.subplots(1, 2)
+    left, right = bottom.subfigures(1, 2, width_ratios=[7, 3])
+    wines, visits = left.subplots(1, 2)
+    right.suptitle("FBPCluStream: kinds of year")
+    economic_states(economy)
+    fertility_paths(fertility)
+    wine_cultivars(wines)
+    health_visits(visits)
+    kinds_of_year(right.subplots(1, 3, sharey=True))
+    given = [name for name in sys.argv[1:] if name.endswith((".png", ".pdf", ".svg"))]
+    path = Path(given[0] if given else "skstream-tour.png").resolve()
+    figure.savefig(path, dpi=80)
+    print(f"\nSaved an overview figure as {path}")

@@ -1,0 +1,106 @@
+"""Reading the estimator and the table that a display is made from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.pipeline import Pipeline
+from sklearn.utils import resample
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.parameters import check_integer
+from .._core.typing import Floats, Ints, Rows, Table
+from .._core.validation import read_numbers, unmask
+
+
+class Source(NamedTuple):
+    """A fitted clusterer, with X and the names of the columns as it sees them."""
+
+    model: Any
+    X: Table
+    names: list[str]
+    transformed: bool
+
+    def marked(self, name: str) -> str:
+        """Label an axis, without passing off a pipeline's output as the original."""
+        return name + " (transformed)" * self.transformed
+
+
+def read_source(estimator: Any, X: Table, needs: str, kind: str) -> Source:
+    """Find the model in a pipeline or search; it must have the attribute `needs`."""
+    model, names, transformed = estimator, None, False
+    if hasattr(X, "columns"):
+        names = list(X.columns)
+    while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
+        if not isinstance(model, Pipeline):
+            model = model.best_estimator_
+            continue
+        check_is_fitted(model)
+        *head, model = (step for _, step in model.steps)
+        for step in head:
+            if step not in (None, "passthrough"):
+                X = None if X is None else step.transform(X)
+                names, transformed = _names_out(step, names), True
+    if hasattr(model, "fit") and not isinstance(model, type):
+        check_is_fitted(model)
+    if isinstance(model, type) or needs not in dir(model):
+        got = model if isinstance(model, type) else type(model).__name__
+        inner = [n for n in ("reclustered_", "estimator_") if n in dir(model)]
+        hint = f" Try its {' or '.join(inner)}." if inner else ""
+        raise ValueError(
+            f"estimator must be a fitted {kind}, or a Pipeline or search that ends in "
+            f"one; got {got}.{hint}"
+        )
+    names = getattr(model, "feature_names_in_", names)
+    n_features = getattr(model, "n_features_in_", 0)
+    if names is None or len(names) != n_features:
+        names = [f"feature {i}" for i in range(n_features)]
+    return Source(model, X, [str(name) for name in names], transformed)
+
+
+def _names_out(step: Any, names: Table) -> Table:
+    if not hasattr(step, "get_feature_names_out"):
+        return None
+    if names is not None:
+        names = getattr(step, "feature_names_in_", [str(name) for name in names])
+    try:
+        return step.get_feature_names_out(names)
+    except AttributeError:  # a pipeline or union, of which some part names nothing
+        return None
+
+
+def sample_rows(X: Table, max_rows: int) -> tuple[Table, int]:
+    """Return at most `max_rows` rows, the same every time, and how many X has."""
+    check_integer("max_rows", max_rows, 1)
+    if not hasattr(X, "shape") and not isinstance(X, list | tuple):
+        raise ValueError(f"X must be an array, a frame or a list of rows; got {X!r}.")
+    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+    if n_rows > max_rows:
+        X = resample(X, replace=False, n_samples=max_rows, random_state=0)
+    return X, n_rows
+
+
+def as_floats(X: Table, columns: Table = None) -> Floats:
+    """Convert a small table, of which only `columns` need be numbers, or are kept."""
+    X = X.toarray() if issparse(X) else unmask(X)
+    if (cells := np.asarray(X)).dtype.kind in "fiub":
+        return cells.astype(np.float64)
+    cells = np.asarray(X, dtype=object)
+    numbers = np.full(cells.shape, np.nan)
+    for j in range(cells.shape[1]) if columns is None else columns:
+        numbers[:, j] = read_numbers(cells[:, j], f"Column {j} of X")
+    return numbers
+
+
+def heaviest(counts: Floats, most: int) -> Ints:
+    """Return the positions of the `most` largest counts, in their own order."""
+    return np.sort(np.argsort(-counts, kind="stable")[:most])
+
+
+def read_chain(estimator: Any, X: Table = None) -> tuple[Source, Rows, Floats]:
+    """Return a model with a Markov chain, and the ids and counts of its states."""
+    kind = "EMM, TemporalClusterer or MarkovChain"
+    source = read_source(estimator, X, "transition_counts", kind)
+    model = source.model
+    name = "cluster_counts_" if hasattr(model, "cluster_counts_") else "state_counts_"
+    return source, model.state_ids_, getattr(model, name)
