@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from skstream import (
@@ -47,6 +49,8 @@ def feed(model, chunks):
 
 
 def leaves(value):
+    if isinstance(value, BaseEstimator):
+        return [leaf for part in learned(value).values() for leaf in part]
     if isinstance(value, tuple):
         return [leaf for part in value for leaf in leaves(part)]
     return [value]
@@ -54,6 +58,8 @@ def leaves(value):
 
 def learned(model):
     """Copy all that a model has learned."""
+    if isinstance(model, Pipeline):
+        return {name: leaves(step) for name, step in model.steps}
     names = sorted(n for n in vars(model) if n.endswith("_") or n == "_state")
     return {n: [np.array(x) for x in leaves(getattr(model, n))] for n in names}
 

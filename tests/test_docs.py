@@ -1,8 +1,16 @@
+import ast
+import inspect
+import pkgutil
 import re
 import runpy
+import sys
+from importlib import import_module
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+
+import skstream
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
@@ -20,9 +28,62 @@ def test_examples_run_without_warnings_and_fit_a_model(name):
     assert any(hasattr(value, "labels_") for value in scope.values())
 
 
-def test_the_tour_finds_the_recessions(capsys):
-    runpy.run_path(str(ROOT / "docs/examples/tour.py"), run_name="__main__")
+def run_script(name, *arguments, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "docs/examples" / name), run_name="__main__")
+
+
+def test_the_tour_finds_the_recessions(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_script("tour.py", monkeypatch=monkeypatch)
     output = capsys.readouterr().out
     assert output.count("\n---") == 5
     assert re.search(r"^ +1974 .*1982", output, re.M)
     assert "nan" not in output.lower().split()
+    (figure,) = tmp_path.glob("*.png")
+    assert figure.name in output
+
+
+def public_objects():
+    for package in pkgutil.iter_modules(skstream.__path__, "skstream."):
+        module = import_module(package.name)
+        for name in getattr(module, "__all__", ()):
+            yield name, (item := getattr(module, name))
+            for part, method in inspect.getmembers(item, inspect.isfunction):
+                if part[0] != "_" and method.__module__.startswith("skstream"):
+                    yield f"{name}.{part}", method
+
+
+PUBLIC = dict(public_objects())
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_a_docstring_that_lists_its_parameters(name):
+    text = inspect.getdoc(item := PUBLIC[name])
+    assert text
+    if "." not in name:
+        unlisted = [
+            parameter
+            for parameter in inspect.signature(item).parameters
+            if not re.search(rf"^([*\w]+, )*\**{parameter}\b(,|$| :)", text, re.M)
+        ]
+        assert not unlisted
+
+
+def imports_of(path):
+    """Yield each name that a module takes from skstream, as a list of its parts."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            if module.startswith("skstream"):
+                yield from (f"{module}.{n.name}".split(".")[1:] for n in node.names)
+
+
+def test_imports_point_one_way_as_the_contributors_page_says():
+    lower = ("_core", "markov", "trajectory", "mixture", "partition", "functional")
+    for path in ROOT.glob("skstream/*/*.py"):
+        for package, *rest in imports_of(path):
+            if package not in (path.parent.name, "_core"):
+                assert path.parent.name not in lower, path
+                assert not any(part.startswith("_") for part in rest), path

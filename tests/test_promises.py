@@ -1,7 +1,6 @@
-"""What every estimator promises."""
+"""Fixed cases of the promises; test_contract.py lets hypothesis choose the stream."""
 
 import copy
-import pickle
 import tracemalloc
 import warnings
 
@@ -10,8 +9,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
@@ -38,7 +35,7 @@ def test_fit_starts_afresh_and_partial_fit_continues(make):
     assert_array_equal(model.labels_, make().fit_predict(X))
     before = model.labels_
     assert_array_equal(model.partial_fit(X[:20]).labels_, before[:20])
-    assert model.score(X) != make().fit(X).score(X)
+    assert model.partial_fit(X + 1).score(X) != make().fit(X).score(X)
 
 
 @each_estimator()
@@ -62,33 +59,6 @@ def test_one_row_at_a_time_finds_the_groups(make):
     assert labels.shape == (len(X),)
     assert labels.dtype == np.int64
     assert adjusted_rand_score(GROUPS, model.predict(X)) == 1
-
-
-def ask_everything(model):
-    for name in ("predict", "transform", "score", *dir(model)):
-        try:
-            if name in ("predict", "transform", "score") and hasattr(model, name):
-                getattr(model, name)(X[::-1] + 3)
-            elif name.endswith("_") and not name.startswith("_"):
-                value = getattr(model, name, None)
-                if isinstance(value, np.ndarray) and name not in vars(model):
-                    value[...] = 0  # must be the caller's own copy
-        except NotFittedError:
-            pass
-
-
-@each_estimator()
-@settings(max_examples=10)
-@given(cuts=st.lists(st.integers(0, len(X)), max_size=5))
-def test_asking_pickling_and_refused_chunks_change_nothing_later(make, cuts):
-    calm, busy = make(), make()
-    for chunk in np.split(X, sorted(cuts)):
-        calm.partial_fit(chunk)
-        ask_everything(busy)
-        with pytest.raises(ValueError, match="infinity"):
-            busy.partial_fit(np.vstack([chunk, np.full(7, np.inf)]))
-        busy = pickle.loads(pickle.dumps(busy.partial_fit(X[:0]))).partial_fit(chunk)
-    assert_same(learned(busy), learned(calm))
 
 
 @each_estimator()

@@ -1,0 +1,153 @@
+"""How our own costs behave: with rows, states, tiny calls and a cold start."""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import numpy as np
+import workloads
+from measure import best_time, measure, row, stream, table
+
+from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, KMedoids
+
+
+def state_kilobytes(model):
+    return len(pickle.dumps(model._state)) / 1e3
+
+
+def streams(scale):
+    """Yield a name, a way to make the model, and rows for it."""
+    X, *_ = workloads.blobs(2_000_000 * scale, 10, 10)
+    yield "EMM", partial(EMM, 6), X
+    yield "EMGaussianMixture", partial(EMGaussianMixture, 10, random_state=0), X
+    yield "BFR", partial(BFR, 10, random_state=0), X
+    yield "KMedoids", partial(KMedoids, 10, random_state=0), X
+    X, _ = workloads.gauges(600_000 * scale)
+    yield "FBPCluStream", partial(FBPCluStream, random_state=0), X
+    X, _ = workloads.visits(75_000 * scale)
+    yield "SplineTrajectoryKMeans", partial(workloads.trajectories, None), X
+
+
+def scaling(scale):
+    columns = "Rows", "Seconds", "Peak MB", "State, kB"
+    table(
+        "Ten times the rows: chunks of 10,000, but trajectories in one fit",
+        "",
+        *columns,
+    )
+
+    def run(make, X):
+        return (
+            make().fit(X) if hasattr(make(), "columns") else stream(make(), X, 10_000)
+        )
+
+    for name, make, X in streams(scale):
+        small, large = (measure(partial(run, make), X[: len(X) // n]) for n in (10, 1))
+        row(
+            f"`{name}`",
+            f"{len(X) // 10:,}; {len(X):,}",
+            f"{small.seconds:.3g}; {large.seconds:.3g}",
+            f"{small.megabytes:.0f}; {large.megabytes:.0f}",
+            "; ".join(f"{state_kilobytes(m.result):.0f}" for m in (small, large)),
+        )
+
+
+def states(scale):
+    table("EMM by size", "Blobs", "Features", "States", "Microseconds a row", "Peak MB")
+    for n_blobs, n_features in (
+        (100, 10),
+        (1000, 10),
+        (10_000, 10),
+        (100, 384),
+        (1000, 384),
+    ):
+        n_blobs = max(int(n_blobs * scale), 1)
+        X, blobs, centers = workloads.blobs(100_000 * scale, n_features, n_blobs)
+        # Spread out, so that even 10,000 blobs in 10 features stay apart.
+        X += 9 * centers[blobs]
+        threshold = 4 * np.sqrt(n_features)
+        model, seconds, megabytes = measure(EMM(threshold, max_states=20_000).fit, X)
+        cost = f"{seconds / len(X) * 1e6:.2f}"
+        row(
+            f"{n_blobs:,}", n_features, f"{model.n_states_:,}", cost, f"{megabytes:.0f}"
+        )
+
+
+def latency(scale):
+    table(
+        "Microseconds a call, for one row (trajectories: one subject)",
+        "",
+        "`partial_fit`",
+        "`predict`",
+    )
+    for name, make, X in streams(max(scale / 20, 0.01)):
+        model, n_calls = make().fit(X), max(int(600 * scale), 30)
+        chunks = list(X[:n_calls, None])
+        if hasattr(model, "columns"):
+            chunks = [X[X[:, 0] == subject] for subject in np.unique(X[:, 0])[:n_calls]]
+        times = (
+            best_time(partial(call_each, method, chunks)) / len(chunks)
+            for method in (model.partial_fit, model.predict)
+        )
+        row(f"`{name}`", *(f"{seconds * 1e6:,.0f}" for seconds in times))
+
+
+def call_each(method, chunks):
+    for chunk in chunks:
+        method(chunk)
+
+
+def threads(scale):
+    table("Speed-up from `n_jobs=1` to 2", "", "`fit`", "`predict`")
+    for name, make, X in streams(max(scale / 4, 0.01)):
+        more = {"n_init": 4} if hasattr(make(), "columns") else {}
+        models = [make().set_params(n_jobs=n, **more).fit(X) for n in (1, 2)]
+        cells = []
+        for method in ("fit", "predict"):
+            one, two = (best_time(partial(getattr(m, method), X)) for m in models)
+            cells.append(f"{one / two:.2f}x")
+        row(f"`{name}`" + ", four starts" * bool(more), *cells)
+
+
+def fresh_seconds(setup, statement, **environment):
+    """Time a statement in a new interpreter."""
+    timing = f"timeit.timeit({statement!r}, globals=globals(), number=1)"
+    script = f"{setup}\nimport timeit\nprint({timing})"
+    command = [sys.executable, "-c", script]
+    return float(subprocess.check_output(command, env=os.environ | environment))
+
+
+def startup(scale):
+    table("Start-up, in seconds", "", "First ever", "From the cache")
+    imports = {"sklearn.cluster": [], "skstream": []}
+    for _ in range(max(int(7 * scale), 1)):
+        for module, times in imports.items():
+            times.append(fresh_seconds("", f"import {module}"))
+    theirs, ours = map(min, imports.values())
+    row("`import sklearn.cluster`", "", f"{theirs:.2f}")
+    row("`import skstream`", "", f"{ours:.2f} ({ours / theirs:.2f}x)")
+    setup = (
+        "import skstream, skstream.datasets\n"
+        "X, _ = skstream.datasets.make_regime_streams(100, random_state=0)"
+    )
+    models = [
+        "EMM(30)",
+        "SplineTrajectoryKMeans(3)",
+        "EMGaussianMixture(3)",
+        "BFR(3)",
+        "KMedoids(3)",
+        "FBPCluStream(3)",
+    ]
+    for model in models[: max(int(len(models) * scale), 1)]:
+        with tempfile.TemporaryDirectory() as cache:
+            times = [
+                fresh_seconds(setup, f"skstream.{model}.fit(X)", NUMBA_CACHE_DIR=cache)
+                for _ in range(2)
+            ]
+        row(f"`{model}.fit`", *(f"{seconds:.2f}" for seconds in times))
+
+
+PARTS = {part.__name__: part for part in (scaling, states, latency, threads, startup)}

@@ -1,0 +1,218 @@
+"""Speed, quality and peak memory beside the peers, on the same data."""
+
+from functools import partial
+
+import faiss
+import numpy as np
+import workloads
+from measure import measure, row, stream, table
+from pygam import LinearGAM, s
+from river.cluster import DBSTREAM, CluStream
+from sklearn.cluster import Birch, KMeans, MiniBatchKMeans
+from sklearn.metrics import adjusted_rand_score, pairwise_distances_argmin_min
+from sklearn.mixture import GaussianMixture
+from statsmodels.graphics.functional import banddepth
+
+from skstream import BFR, EMM, FBPCluStream
+from skstream.functional import band_depth
+
+
+def compare(title, quality_name, X, entries):
+    """Print a table of entries: (name, run, quality of its result[, most rows]).
+
+    The first is ours. A slow peer gets fewer rows, and is compared by its rate.
+    """
+    table(title, "", "Rows", "Seconds", "We are faster by", quality_name, "Peak MB")
+    ours = None
+    for name, run, quality, *most in entries:
+        rows = X[: int(*most)] if most else X
+        result, seconds, megabytes = measure(run, rows)
+        rate = len(rows) / seconds
+        ours = ours or rate
+        cells = f"{len(rows):,}", f"{seconds:.3g}", f"{ours / rate:.3g}x"
+        row(name, *cells, quality(result), f"{megabytes:.0f}")
+
+
+def both_threads(name, run, quality):
+    """Return our entries, for `run(n_jobs, X)`."""
+    return [(f"`{name}`, `n_jobs={n}`", partial(run, n), quality) for n in (2, 1)]
+
+
+def emm(scale):
+    X, blobs, _ = workloads.blobs(1_000_000 * scale, 10, 100)
+    few, records = (
+        20_000 * scale**0.5,
+        [dict(enumerate(x)) for x in X[:20_000].tolist()],
+    )
+
+    def rand(labels):
+        return f"{adjusted_rand_score(blobs[:1000], labels):.3f}"
+
+    def river(name, make, n_rows):
+        def run(X):
+            model = make()
+            for record in records[: len(X)]:
+                model.learn_one(record)
+            return model
+
+        return (
+            name,
+            run,
+            lambda m: rand(list(map(m.predict_one, records[:1000]))),
+            n_rows,
+        )
+
+    def quality(model):
+        return rand(model.predict(X[:1000]))
+
+    dbstream = river(
+        "river `DBSTREAM`", partial(DBSTREAM, 6, fading_factor=1e-6), min(few, len(X))
+    )
+    clustream = partial(CluStream, 100, max_micro_clusters=200, time_gap=2000, seed=0)
+    birch = Birch(threshold=4, n_clusters=None)
+    compare(
+        f"EMM, {len(X):,} x 10, 100 blobs, threshold 6",
+        "Adjusted Rand",
+        X,
+        [
+            ("`EMM`", EMM(6).fit, quality),
+            dbstream,
+            river("river `CluStream`", clustream, few / 10),
+            ("`Birch`", birch.fit, quality, 5 * few),
+        ],
+    )
+    compare(
+        "EMM, one row a call",
+        "Adjusted Rand",
+        X,
+        [("`EMM`", lambda X: stream(EMM(6), X, 1), quality, few), dbstream],
+    )
+
+
+def mixture(n_rows, n_features):
+    X, *_ = workloads.blobs(max(n_rows, 1000), n_features, 10)
+
+    def quality(model):
+        return f"{model.score(X):.3f}"
+
+    peer = GaussianMixture(**workloads.TWENTY_ITERATIONS)
+    compare(
+        f"Mixture, {len(X):,} x {n_features}, 10 full components, 20 iterations",
+        "Log-likelihood a row",
+        X,
+        [
+            *both_threads(
+                "EMGaussianMixture", lambda n, X: workloads.mixture(n).fit(X), quality
+            ),
+            ("`GaussianMixture`", peer.fit, quality),
+        ],
+    )
+
+
+def bfr(scale):
+    X, _, truth = workloads.blobs(2_000_000 * scale, 16, 50)
+
+    def inertia(centers):
+        return (pairwise_distances_argmin_min(X, centers)[1] ** 2).sum()
+
+    def quality(centers):
+        return f"{inertia(centers.astype(float)) / inertia(truth):.3f}"
+
+    def one_pass(model, X):
+        return stream(model, X, 10_000).cluster_centers_
+
+    def faiss_kmeans(X):
+        model = faiss.Kmeans(16, 50, seed=0, min_points_per_centroid=1)
+        model.train(X)
+        return model.centroids
+
+    compare(
+        f"BFR, {len(X):,} x 16, 50 blobs, chunks of 10,000",
+        "Inertia over the true centres'",
+        X,
+        [
+            *both_threads(
+                "BFR",
+                lambda n, X: one_pass(BFR(50, random_state=0, n_jobs=n), X),
+                quality,
+            ),
+            (
+                "`MiniBatchKMeans`, one pass",
+                lambda X: one_pass(MiniBatchKMeans(50, random_state=0), X),
+                quality,
+            ),
+            (
+                "`KMeans`, all rows at once",
+                lambda X: KMeans(50, random_state=0).fit(X).cluster_centers_,
+                quality,
+            ),
+            ("faiss, which samples 12,800 rows", faiss_kmeans, quality),
+        ],
+    )
+
+
+def trajectories(scale):
+    name, X, groups = workloads.blood_pressures(scale)
+    first_rows = np.unique(X[:, 0], return_index=True)[1]
+
+    def quality(model):
+        rand = adjusted_rand_score(
+            np.asarray(groups)[first_rows], model.labels_[first_rows]
+        )
+        return f"{rand:.3f}"
+
+    compare(
+        f"Trajectories, {name}, k = 5, one start, to convergence",
+        "Adjusted Rand",
+        X,
+        [
+            *both_threads(
+                "SplineTrajectoryKMeans",
+                lambda n, X: workloads.trajectories(n).fit(X),
+                quality,
+            ),
+            (
+                "one pygam fit of all rows",
+                lambda X: LinearGAM(s(0, n_splines=30)).fit(X[:, 1:2], X[:, 2]),
+                lambda _: "finds no clusters",
+            ),
+        ],
+    )
+
+
+def boxplots(scale):
+    X, regimes = workloads.gauges(150_000 * scale)
+
+    def depths(X):
+        windows = X[: len(X) // 30 * 30].reshape(-1, 30, 77)
+        return [banddepth(window.T) for window in windows]
+
+    def agreement(depths):
+        gap = np.abs(depths[0] - band_depth(X[:30].T)).max()
+        return f"depths within {gap:.0e} of ours"
+
+    compare(
+        f"FBPCluStream, whole fit of {len(X):,} x 77",
+        "Adjusted Rand",
+        X,
+        [
+            *both_threads(
+                "FBPCluStream",
+                lambda n, X: FBPCluStream(3, random_state=0, n_jobs=n).fit(X),
+                lambda model: (
+                    f"{adjusted_rand_score(regimes, model.window_labels_):.3f}"
+                ),
+            ),
+            ("statsmodels' band depth alone", depths, agreement),
+        ],
+    )
+
+
+PARTS = {
+    "emm": emm,
+    "mixture": lambda scale: mixture(100_000 * scale, 10),
+    "wide-mixture": lambda scale: mixture(20_000 * scale, 64),
+    "bfr": bfr,
+    "trajectories": trajectories,
+    "boxplots": boxplots,
+}
