@@ -19,6 +19,7 @@ from .._core.typing import Bools, Floats, Ints, Rows
 
 _LOG_2PI = math.log(2 * math.pi)
 _DONORS = 512
+_LEAST_DONORS = 32
 
 
 class Completion(NamedTuple):
@@ -155,6 +156,15 @@ def summarize_features(
     return features
 
 
+def _choose_donors(missing: Bools) -> Ints:
+    """Draw rows, with some for every feature however rarely it is observed."""
+    shuffled = np.random.default_rng(0).permutation(len(missing))
+    donors = [shuffled[:_DONORS]]
+    for f in np.flatnonzero((~missing[donors[0]]).sum(axis=0) < _LEAST_DONORS):
+        donors.append(shuffled[~missing[shuffled, f]][:_LEAST_DONORS])
+    return np.unique(np.concatenate(donors))
+
+
 def borrow_values(points: Floats, features: Moments) -> Floats:
     """Fill each gap from a similar row that has the value, for seeding.
 
@@ -166,13 +176,13 @@ def borrow_values(points: Floats, features: Moments) -> Floats:
     mean, missing = features.mean[:, 0], np.isnan(points)
     filled = np.where(missing, mean, points)
     scaled = (filled - mean) / np.sqrt(feature_scales(features.variance()[:, 0]))
-    donors = np.random.default_rng(0).permutation(len(points))[:_DONORS]
+    donors = _choose_donors(missing)
     theirs, lacking = scaled[donors], missing[donors]
     # Squared distances over a row's own features, as one product. A feature that the
     # donor lacks costs 1, half of what it costs between two random rows.
     terms = np.hstack([~lacking, -2 * theirs, theirs**2 + lacking]).T
     barred = np.where(lacking, np.inf, 0.0).T.copy()
-    for rows in row_blocks(len(points), _DONORS):
+    for rows in row_blocks(len(points), len(donors)):
         ours, absent = scaled[rows], missing[rows]
         cost = np.hstack([ours**2, ours, ~absent]) @ terms
         for f in np.flatnonzero(absent.any(axis=0) & ~lacking.all(axis=0)):

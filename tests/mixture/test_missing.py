@@ -126,3 +126,10 @@ def test_a_column_with_no_value_is_named():
         model.partial_fit(hollow)
     assert_same(learned(model), before)
     assert np.isfinite(model.partial_fit(frame).partial_fit(hollow).score(frame))
+
+
+def test_a_rarely_observed_column_keeps_its_spread():
+    rows = np.random.default_rng(0).normal(size=(20_000, 4)) * [1, 1, 1, 5]
+    rows[30:, 3] = np.nan
+    model = EMGaussianMixture(covariance_type="diag").fit(rows)
+    assert model.covariances_[0, 3] == pytest.approx(rows[:30, 3].var(), rel=0.4)
