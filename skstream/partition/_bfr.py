@@ -81,8 +81,8 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     Notes
     -----
     The state is at most ``max(12 * n_clusters, 128) + max_compressed +
-    max_retained`` summaries of ``2 * n_features + 2`` numbers. Parameters for which
-    that could take over half of the machine's memory are refused.
+    max_retained`` summaries of ``2 * n_features + 2`` numbers. A call after which that
+    could take over half of the machine's memory is refused.
 
     The original keeps one discard summary per cluster, and raw sums of squares. Here
     each cluster has several, so that it can be split later, and moments are centred.
@@ -307,7 +307,8 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
             check_enough(
                 "n_clusters", k, int(np.count_nonzero(weights)), "rows", len(X)
             )
-        self._state, labels = _learn_rows(self._start(), X, weights, self._params)
+        sets = self._start(len(X))
+        self._state, labels = _learn_rows(sets, X, weights, self._params)
         if whole:
             self._warn_if_empty()
         if self._missing():
@@ -320,7 +321,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         parts, sizes = self._read_partitions(parts)
         n_rows = int(sizes.sum())
         check_enough("n_clusters", self.n_clusters, n_rows, "rows", n_rows)
-        sets, params = self._start(), self._params
+        sets, params = self._start(n_rows), self._params
         quiet = params | {"verbose": False, "random_state": None}
         found = parts.map(partial(_summarize_part, sets, quiet))
         for part in progress(found, self.verbose, "BFR", "partition"):
@@ -347,12 +348,14 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
                     f"other has {name}={theirs}, but this model has {ours}. Merge "
                     "models of the same columns, in the same order."
                 )
-        self._state = merge_sets(self._start(), other._state, self._params, True)
+        sets = self._start(other._state.n_rows)
+        self._state = merge_sets(sets, other._state, self._params, True)
 
-    def _start(self) -> Sets:
-        """Return the sets to continue from, if they can grow to their caps."""
+    def _start(self, n_new: int) -> Sets:
+        """Return the sets to continue from, if there is memory for `n_new` rows."""
+        n_rows = n_new + (self._state.n_rows if self._has_state() else 0)
         check_memory(
-            state_size(self._params, self.n_features_in_),
+            state_size(self._params, self.n_features_in_, n_rows),
             f"The summaries of {self.n_features_in_} features",
             "Lower n_clusters, max_compressed or max_retained.",
         )

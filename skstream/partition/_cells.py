@@ -26,7 +26,7 @@ class Placement(NamedTuple):
 
 
 def max_cells(n_clusters: int) -> int:
-    """Return the cap on the discard set."""
+    """Return the room that the discard set always has."""
     return max(12 * n_clusters, 128)
 
 
@@ -44,16 +44,16 @@ def _by_owner(cells: Summaries, owners: Ints, k: int) -> tuple[Summaries, Ints]:
     return cells, owners.searchsorted(np.arange(k + 1))
 
 
-def trim(cells: Summaries, boundaries: Boundaries) -> Summaries:
+def trim(cells: Summaries, boundaries: Boundaries, cap: int) -> Summaries:
     """Keep within the cap, with room to spare so that few batches pay for merging.
 
     Only cells of the same cluster merge, which is quick and blurs no boundary.
     """
     k = len(boundaries.clusters.weight)
-    if cells.size <= max_cells(k):
+    if cells.size <= cap:
         return cells
     cells, ends = _by_owner(cells, boundaries.assign(cells.moments.mean)[0], k)
-    return merge_cheapest(cells, max_cells(k) * 7 // 8, ends)
+    return merge_cheapest(cells, cap - max_cells(k) // 8, ends)
 
 
 class _Finder:
@@ -124,6 +124,7 @@ def discard(
     boundaries: Boundaries,
     threshold: float,
     reach: float,
+    cap: int,
     seed: list[int],
 ) -> tuple[Summaries, Placement]:
     """Add the rows within `threshold` of a cluster to the cells.
@@ -160,7 +161,7 @@ def discard(
         cells = join(cells, Summaries.empty_at(X[strays]))
     n_rows = cells.n_rows + np.bincount(found + 1, minlength=cells.size + 1)[1:]
     cells = Summaries(add_rows(cells.moments, X, weights, found), n_rows)
-    if len(strays) or not n_rows.all() or cells.size > 2 * room:
-        cells = trim(cells.take(n_rows > 0), boundaries)
+    if len(strays) or not n_rows.all() or cells.size > cap:
+        cells = trim(cells.take(n_rows > 0), boundaries, cap)
         return cells, Placement(labels, gaps, outside, None)
     return cells, Placement(labels, gaps, outside, owners)

@@ -19,6 +19,8 @@ from ._summaries import Summaries, cell_reach, join, merge_cheapest, merge_tight
 
 # Beyond this share of all weight, single rows are the data rather than outliers.
 _MOST_OUTLIERS = 0.2
+# More cells than this would slow every redrawing for little gain.
+_MOST_LENT = 400
 
 
 class Sets(NamedTuple):
@@ -46,10 +48,17 @@ def no_sets(n_features: int, seed: int) -> Sets:
     return Sets(none, none, none, none.moments, seed)
 
 
-def state_size(params: dict[str, Any], n_features: int) -> int:
-    """Return how many numbers learning may hold at once."""
+def _cell_cap(n_leftovers: int, params: dict[str, Any]) -> int:
+    """Return the cap on the discard set, which borrows what the others leave unused."""
+    shared = min(params["max_compressed"] + params["max_retained"], _MOST_LENT)
+    return max_cells(params["n_clusters"]) + max(shared - n_leftovers, 0)
+
+
+def state_size(params: dict[str, Any], n_features: int, n_rows: int) -> int:
+    """Return how many numbers may be held at once in learning `n_rows` in all."""
     k = int(params["n_clusters"])
     n = max_cells(k) + int(params["max_compressed"]) + int(params["max_retained"])
+    n = min(n, n_rows)  # a huge cap is a way to say "no cap"
     # Relocating centres and following labels compare every pair of clusters.
     return (n + k) * (2 * n_features + 2) + 3 * k * k
 
@@ -97,7 +106,8 @@ def _add(
     parts, old = join(*sets[:3]), Boundaries(sets.clusters, params["n_jobs"])
     n_before, reach = int(parts.n_rows.sum()), cell_reach(parts)
     threshold, seed = params["threshold"], [sets.seed, n_before]
-    cells, placed = discard(sets.discard, X, weights, old, threshold, reach, seed)
+    cap = _cell_cap(parts.size - sets.discard.size, params)
+    cells, placed = discard(sets.discard, X, weights, old, threshold, reach, cap, seed)
     sets = sets._replace(discard=cells)
     effort = effort_due(n_before, parts.moments.weight.sum(), weights)
     if len(outside := placed.outside):
@@ -172,4 +182,5 @@ def _publish(
         compressed = join(compressed, retained.take(order[:excess]))
         retained = retained.take(order[excess:])
     compressed = merge_cheapest(compressed, params["max_compressed"])
-    return Sets(trim(cells, new), compressed, retained, clusters, seed), new
+    cells = trim(cells, new, _cell_cap(compressed.size + retained.size, params))
+    return Sets(cells, compressed, retained, clusters, seed), new

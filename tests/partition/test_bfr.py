@@ -123,30 +123,33 @@ def test_every_row_is_counted_once_within_the_caps(
     assert model.n_samples_seen_ == model.cluster_counts_.sum() == 600
     assert_allclose(model.cluster_counts_ @ model.cluster_centers_, rows.sum(axis=0))
     assert len(model.compressed_set_.weights) <= max_compressed
-    assert len(model.discard_set_.weights) <= 128
+    assert sum(p.size for p in model._state[:3]) <= 128 + max_compressed + max_retained
     assert model.n_retained_ <= max_retained
 
 
-# The outer sets take longer to fill in fewer dimensions.
-@pytest.mark.parametrize(("d", "full_after"), [(3, 60), (8, 20)])
-def test_a_million_rows_of_heavy_tails_stop_growing_at_the_caps(d, full_after):
+@pytest.mark.parametrize("d", [2, 3, 8])
+def test_the_state_keeps_its_size_over_a_million_rows_of_heavy_tails(d):
     model, rng, sizes = BFR(8, random_state=0), np.random.default_rng(0), []
     for _ in range(100):
         sizes.append(state_bytes(model.partial_fit(rng.standard_cauchy((10_000, d)))))
     assert model.n_discarded_ + model.n_compressed_ + model.n_retained_ == 1_000_000
     assert max(sizes) <= (128 + 200 + 200 + 8) * (2 * d + 2) * 8 + 8
-    assert max(sizes) <= 1.05 * max(sizes[:full_after])
+    assert sizes[99] == pytest.approx(sizes[9], rel=0.05)
 
 
-@pytest.mark.parametrize(
-    "params",
-    [{"n_clusters": 10**7}, {"max_compressed": 10**13}, {"max_retained": 10**13}],
-)
-def test_a_state_that_cannot_fit_is_refused_at_once(params):
-    model = BFR(**params)
+def test_a_state_that_cannot_fit_is_refused_at_once():
+    model = BFR(10**7)
     with pytest.raises(ValueError, match=r"GiB.*Lower n_clusters, max_compressed"):
         model.partial_fit(X)
     assert not hasattr(model, "n_features_in_")
+
+
+def test_huge_caps_are_refused_only_when_the_rows_could_fill_them(monkeypatch):
+    model = BFR(3, max_compressed=10**13, max_retained=10**13, random_state=0)
+    assert model.fit(X).n_samples_seen_ == len(X)
+    monkeypatch.setattr("skstream._core.limits.memory_limit", lambda: 4 * X.nbytes)
+    with pytest.raises(ValueError, match="Lower n_clusters, max_compressed"):
+        model.partial_fit(X)
 
 
 CAPPED_FIT = """
