@@ -148,7 +148,8 @@ def _check_request(
                 "fit with a smaller threshold."
             )
     if height is not None:
-        check_number("height", height, also="None or ")
+        positive = named and method == "threshold"
+        check_number("height", height, positive=positive, also="None or ")
     given = (n_clusters is not None, height is not None)
     if not named:
         fits = not given[1] and (hasattr(method, "fit_predict") or not given[0])

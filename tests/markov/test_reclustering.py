@@ -97,6 +97,7 @@ def test_centres_with_gaps(method):
         ({}, "either n_clusters or height"),
         ({"n_clusters": 2, "height": 1}, "either n_clusters or height"),
         ({"n_clusters": 2, "method": "reachability"}, "takes height"),
+        ({"method": "threshold", "height": 0}, "height must be.*above 0"),
         ({"method": "kmeans"}, "takes n_clusters"),
         ({"n_clusters": 2, "method": DBSCAN()}, "no number of clusters"),
         ({"method": [0, 1]}, "each of the 3 states"),
