@@ -104,11 +104,17 @@ def test_a_refused_chunk_leaves_the_inner_model_as_it_was(inner, monkeypatch):
     for bad, message in [
         (X + 1, "interrupted"),
         (X + 5000, "too late|interrupted"),
-        ([[np.nan, np.nan], [0, np.nan]], r"NaN \(row 1, column 1\)"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.partial_fit(bad)
         assert pickle.dumps(model) == before
+
+
+def test_gaps_are_refused_only_if_the_clusterer_cannot_take_them():
+    rows = [[np.nan, np.nan], [0, np.nan]]
+    with pytest.raises(ValueError, match=r"NaN \(row 1, column 1\)"):
+        TemporalClusterer(KMeans(1)).fit(rows)
+    assert_array_equal(TemporalClusterer(EMM()).fit_predict(rows), [-1, 0])
 
 
 def test_noise_is_surprising_and_ends_the_sequence():

@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 import numpy as np
-from scipy.stats import entropy
+from scipy.special import rel_entr
 
 DISTANCES = {
     "euclidean": lambda x, c, stretch: np.sqrt(((x - c) ** 2).sum() * stretch),
@@ -12,7 +12,7 @@ DISTANCES = {
     "chebyshev": lambda x, c, _: np.abs(x - c).max(),
     "cosine": lambda x, c, _: 1 - x @ c / np.linalg.norm(x) / np.linalg.norm(c),
     "ejaccard": lambda x, c, _: 1 - x @ c / (x @ x + c @ c - x @ c),
-    "kl": lambda x, c, _: entropy(x, c),
+    "kl": lambda x, c, _: rel_entr(x / x.sum(), c / c.sum()).sum(),
 }
 
 
