@@ -44,6 +44,13 @@ def test_the_tour_finds_the_recessions(capsys, tmp_path, monkeypatch):
     assert figure.name in output
 
 
+def test_a_script_draws_every_picture_of_the_manual(tmp_path, monkeypatch):
+    run_script("pictures.py", tmp_path, monkeypatch=monkeypatch)
+    text = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    shown = set(re.findall(r"\(images/(.*?)\)", text))
+    assert {path.name for path in tmp_path.iterdir()} == shown
+
+
 def public_objects():
     for package in pkgutil.iter_modules(skstream.__path__, "skstream."):
         module = import_module(package.name)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import StreamEstimator
 from .._core.parameters import check_option
+from .._core.tables import by_position
 from .._core.typing import Ints, Rows, Table
 from ..functional import FBPCluStream
 from ._dask import DaskPartitions, import_dask, read_collection, task
@@ -93,8 +94,9 @@ def _concatenate(*tables: Table) -> Table:
     return np.concatenate(tables)
 
 
-def _take(X: Table, index: Any) -> Table:
-    return (X.iloc if hasattr(X, "iloc") else X)[index].copy()
+def _take(X: Table, rows: slice | Ints) -> Table:
+    """Copy rows: a view would keep the whole partition alive."""
+    return by_position(X)[rows].copy()
 
 
 def _by_window(
@@ -157,7 +159,7 @@ def _homes(ids: Rows, n_parts: int) -> Ints:
 
 
 def _scatter(X: Table, id_column: int, n_parts: int) -> list[tuple[Ints, Table]]:
-    place = _homes(np.asarray(_take(X, np.s_[:, id_column])), n_parts)
+    place = _homes(np.asarray(by_position(X)[:, id_column]), n_parts)
     rows = [np.flatnonzero(place == j) for j in range(n_parts)]
     return [(chosen, _take(X, chosen)) for chosen in rows]
 

@@ -12,6 +12,7 @@ from sklearn.cluster import KMeans
 
 from .._core.blocks import as_block, row_blocks
 from .._core.distances import EUCLIDEAN, Metric, distance_table
+from .._core.foreign import size_parameter
 from .._core.limits import check_memory
 from .._core.medoids import find_medoids
 from .._core.parameters import check_integer, check_number, check_option, draw_seed
@@ -107,12 +108,6 @@ def _filled_centers(states: States) -> Floats:
     centers, n = states.centers.T, len(states.ids)
     overall = Spreads.of_rows(centers, np.ones(n)).pooled(np.zeros(n, np.int64), 1)
     return np.where(np.isnan(centers), overall.means, centers)
-
-
-def size_parameter(estimator: Any) -> str | None:
-    """Name the parameter that sets a clusterer's number of clusters, if any."""
-    params = estimator.get_params(deep=False)
-    return next((p for p in ("n_clusters", "n_components") if p in params), None)
 
 
 def _by_estimator(

@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 
 from .._core.base import StreamEstimator
 from .._core.blocks import as_block, row_blocks
+from .._core.foreign import size_parameter
 from .._core.moments import LIGHTEST, fade_factor, fading_weights
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
@@ -18,7 +19,6 @@ from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import check_values
 from ._chain import Chain, locate, no_chain, with_states
 from ._density import StepDensity
-from ._grouping import size_parameter
 from ._label_scoring import LabelScoring
 from ._recording import OUTLIER, record
 from ._row_model import RowModel

@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Any
 
 from .._core.base import StreamEstimator
-from ._grouping import size_parameter
+from .._core.foreign import size_parameter
 
 
 def working_copy(fitted: Any, template: Any) -> Any:

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import issparse
-from sklearn.pipeline import Pipeline
 from sklearn.utils import check_array, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.foreign import split_steps
+from .._core.tables import by_position, count_rows
 from .._core.typing import Ints, Rows, Table
 from .._core.validation import check_values, unmask
 
@@ -27,23 +27,20 @@ class Units(NamedTuple):
     of_row: Ints  # each row's position in `ids`; -1 in an unfinished window
 
 
-def split_steps(estimator: Any) -> tuple[list[Any], Any]:
+def split_clusterer(estimator: Any) -> tuple[list[Any], Any]:
     """Return a pipeline's transformers, however nested, and its clusterer."""
-    if isinstance(estimator, Pipeline):
-        *head, last = (step for _, step in estimator.steps)
-        inner, last = split_steps(last)
-        return [s for s in head if s not in (None, "passthrough")] + inner, last
-    if isinstance(estimator, type) or not hasattr(estimator, "fit_predict"):
+    head, model = split_steps(estimator)
+    if isinstance(model, type) or not hasattr(model, "fit_predict"):
         raise ValueError(
             "estimator must be a clusterer or a mixture (an instance with "
-            f"fit_predict), or a Pipeline that ends in one; got {estimator!r}."
+            f"fit_predict), or a Pipeline that ends in one; got {model!r}."
         )
-    return [], estimator
+    return head, model
 
 
 def unwrap(estimator: Any, X: Table) -> tuple[Any, Table]:
     """Return the clusterer of a fitted estimator or search, and X as it sees it."""
-    head, model = split_steps(getattr(estimator, "best_estimator_", estimator))
+    head, model = split_clusterer(estimator)
     check_is_fitted(model)
     for step in head:
         X = step.transform(X)
@@ -55,18 +52,6 @@ def unit_name(model: Any) -> str:
     if hasattr(model, "predict_subjects"):
         return "subject"
     return "window" if hasattr(model, "predict_windows") else "row"
-
-
-def count_rows(X: Table) -> int:
-    """Return the length of X, which may be sparse."""
-    return X.shape[0] if hasattr(X, "shape") else len(X)
-
-
-def _by_position(X: Table) -> Table:
-    """Return what indexes an array, frame or sparse matrix by position."""
-    if issparse(X):
-        return X.tocsr()
-    return X.iloc if hasattr(X, "iloc") else X
 
 
 def find_units(model: Any, X: Table) -> Units:
@@ -82,18 +67,11 @@ def find_units(model: Any, X: Table) -> Units:
         return Units(name, ids, rows)
     if isinstance(X, list | tuple):
         X = np.asarray(X, dtype=object)
-    cells = np.asarray(_by_position(X)[:, model.id_column_])
+    cells = np.asarray(by_position(X)[:, model.id_column_])
     if ids.dtype != object:
         return Units(name, ids, np.unique(cells, return_inverse=True)[1])
     position = {key: i for i, key in enumerate(ids)}
     return Units(name, ids, np.array([position[cell] for cell in cells], np.int64))
-
-
-def take_rows(X: Table, rows: Ints | slice) -> Table:
-    """Select rows, keeping the kind of table."""
-    if isinstance(X, list | tuple):
-        return X[rows] if isinstance(rows, slice) else [X[i] for i in rows]
-    return _by_position(X)[rows]
 
 
 def check_means(model: Any, what: str, way_out: str) -> None:

@@ -8,8 +8,9 @@ from sklearn.base import clone
 from sklearn.model_selection import BaseCrossValidator
 
 from .._core.moments import VARIANCE_FLOOR, feature_scales, summarize
+from .._core.tables import count_rows
 from .._core.typing import Floats, Ints, Table
-from ._estimators import check_means, count_rows, read_points, unwrap
+from ._estimators import check_means, read_points, unwrap
 from ._silhouettes import silhouettes
 
 

@@ -8,10 +8,11 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from .._core.foreign import size_parameter
 from .._core.parameters import check_common, draw_seed, is_integer
 from .._core.report import progress, warn
 from .._core.typing import Ints, Seed, Table
-from ._estimators import split_steps
+from ._estimators import split_clusterer
 
 
 def seed_names(estimator: Any) -> list[str]:
@@ -81,9 +82,8 @@ def prepare(
             "k_values must list one or more integers of at least 1, as range(1, 9) "
             f"does; got {k_values!r}."
         )
-    head, model = split_steps(estimator)
-    names = [n for n in ("n_clusters", "n_components") if n in model.get_params()]
-    if not names:
+    head, model = split_clusterer(estimator)
+    if (name := size_parameter(model)) is None:
         raise ValueError(
             f"{type(model).__name__} has no n_clusters or n_components to set. Search "
             "its own parameter, such as a threshold, with GridSearchCV."
@@ -92,4 +92,4 @@ def prepare(
     for step in head:
         X = _seeded(step, seed).fit_transform(X)
     ks = np.unique(np.array(values, np.int64))
-    return Search(_seeded(model, seed), names[0], ks, seed, n_jobs, verbose), X
+    return Search(_seeded(model, seed), name, ks, seed, n_jobs, verbose), X

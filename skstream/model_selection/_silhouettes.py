@@ -13,12 +13,12 @@ from .._core.base import DistancesMixin, mean_score
 from .._core.blocks import row_blocks
 from .._core.moments import summarize
 from .._core.silhouettes import centroid_silhouettes
+from .._core.tables import take_rows
 from .._core.typing import Floats, Ints, Seed, Table
 from ._estimators import (
     check_means,
     find_units,
     read_points,
-    take_rows,
     unit_name,
     unwrap,
 )

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from .._core.parameters import is_integer
+from .._core.tables import by_position
 from .._core.typing import Floats, Rows, Table
 from .._core.validation import check_values, is_empty, is_missing, read_numbers, unmask
 
@@ -105,7 +106,7 @@ def _as_table(X: Table) -> Table:
 
 
 def _column(X: Table, position: int) -> Any:
-    return (X.iloc if hasattr(X, "iloc") else X)[:, position]
+    return by_position(X)[:, position]
 
 
 def _looks_categorical(column: Any) -> bool:

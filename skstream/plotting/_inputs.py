@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
-from sklearn.pipeline import Pipeline
 from sklearn.utils import resample
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.foreign import split_steps
 from .._core.parameters import check_integer
+from .._core.tables import count_rows
 from .._core.typing import Floats, Ints, Rows, Table
 from .._core.validation import read_numbers, unmask
 
@@ -28,21 +29,12 @@ class Source(NamedTuple):
 
 def read_source(estimator: Any, X: Table, needs: str, kind: str) -> Source:
     """Find the model in a pipeline or search; it must have the attribute `needs`."""
-    model, names, transformed = estimator, None, False
-    if hasattr(X, "columns"):
-        names = list(X.columns)
-    while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
-        if not isinstance(model, Pipeline):
-            model = model.best_estimator_
-            continue
-        check_is_fitted(model)
-        *head, model = (step for _, step in model.steps)
-        for step in head:
-            if step not in (None, "passthrough"):
-                X = None if X is None else step.transform(X)
-                names, transformed = _names_out(step, names), True
+    head, model = split_steps(estimator)
     if hasattr(model, "fit") and not isinstance(model, type):
         check_is_fitted(model)
+    names = list(X.columns) if hasattr(X, "columns") else None
+    for step in head:
+        X, names = None if X is None else step.transform(X), _names_out(step, names)
     if isinstance(model, type) or needs not in dir(model):
         got = model if isinstance(model, type) else type(model).__name__
         inner = [n for n in ("reclustered_", "estimator_") if n in dir(model)]
@@ -55,7 +47,7 @@ def read_source(estimator: Any, X: Table, needs: str, kind: str) -> Source:
     n_features = getattr(model, "n_features_in_", 0)
     if names is None or len(names) != n_features:
         names = [f"feature {i}" for i in range(n_features)]
-    return Source(model, X, [str(name) for name in names], transformed)
+    return Source(model, X, [str(name) for name in names], bool(head))
 
 
 def _names_out(step: Any, names: Table) -> Table:
@@ -72,10 +64,7 @@ def _names_out(step: Any, names: Table) -> Table:
 def sample_rows(X: Table, max_rows: int) -> tuple[Table, int]:
     """Return at most `max_rows` rows, the same every time, and how many X has."""
     check_integer("max_rows", max_rows, 1)
-    if not hasattr(X, "shape") and not isinstance(X, list | tuple):
-        raise ValueError(f"X must be an array, a frame or a list of rows; got {X!r}.")
-    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
-    if n_rows > max_rows:
+    if (n_rows := count_rows(X)) > max_rows:
         X = resample(X, replace=False, n_samples=max_rows, random_state=0)
     return X, n_rows
 

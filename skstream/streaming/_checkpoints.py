@@ -9,9 +9,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+from .._core.tables import count_rows
 from .._core.typing import Table
 from ._allowed import AllowList
-from ._chunks import checksum, count_rows
+from ._chunks import checksum
 from ._files import FilePath, read_file, write_file
 from ._steps import Keywords, is_blank
 from ._tree import Encoder

@@ -9,17 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from .._core.extras import require
+from .._core.tables import by_position, count_rows
 from .._core.typing import Table
 from ._steps import Keywords
-
-
-def count_rows(X: Table) -> int:
-    """Return the number of rows of an array, a frame, a sparse matrix or a list."""
-    if shape := getattr(X, "shape", None):
-        return int(shape[0])
-    if isinstance(X, list | tuple):
-        return len(X)
-    raise ValueError(f"A chunk must be a table of rows; got {X!r:.80}.")
 
 
 def read_chunks(chunks: Iterable[Any]) -> Iterator[tuple[Table, Keywords]]:
@@ -57,8 +49,7 @@ def _unpack(chunk: Any) -> tuple[Table, Keywords]:
 
 def checksum(X: Table, before: int) -> int:
     """Extend a stream's checksum by a chunk's length and its first and last rows."""
-    rows: Table = X.tocsr() if sparse.issparse(X) else getattr(X, "iloc", X)
-    n_rows = count_rows(X)
+    rows, n_rows = by_position(X), count_rows(X)
     ends = [rows[:1], rows[n_rows - 1 :]] if n_rows else []
     cells = [np.asarray(e.toarray() if sparse.issparse(e) else e) for e in ends]
     return zlib.crc32(ascii([n_rows, *(c.tolist() for c in cells)]).encode(), before)

@@ -11,10 +11,11 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._core.parameters import check_integer
 from .._core.report import progress
+from .._core.tables import count_rows
 from .._core.typing import Floats, Ints, Table
 from ._allowed import AllowList
 from ._checkpoints import Checkpoint
-from ._chunks import count_rows, read_chunks
+from ._chunks import read_chunks
 from ._files import FilePath
 from ._steps import Keywords, is_incremental, is_ready, is_routing, takes
 from ._undo import all_or_nothing, restore, snapshot

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import StreamEstimator
 from .._core.parameters import check_integer, draw_seed
+from .._core.tables import count_rows
 from .._core.typing import Table
 from .._core.validation import is_empty
-from ._chunks import count_rows
 from ._steps import (
     Keywords,
     Steps,

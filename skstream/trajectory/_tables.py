@@ -10,6 +10,7 @@ from sklearn.utils.validation import validate_data
 from .._core.compile import kernel
 from .._core.parameters import is_integer
 from .._core.report import warn
+from .._core.tables import by_position
 from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import NotNumbersError, read_numbers, read_rows, unmask
 from ._columns import as_column, read_ids, read_times, restore_times
@@ -163,7 +164,7 @@ def read_table(
         raise ValueError("X has no rows, so there is nothing to learn.")
     names = list(getattr(X, "columns", range(X.shape[1])))
     where = [f"Column {names[p]!r} of X" for p in positions]
-    cells = X.iloc if hasattr(X, "iloc") else X
+    cells = by_position(X)
     id_cells, time_cells, value_cells = (cells[:, p] for p in positions)
     times, kind = read_times(time_cells, where[1])
     layout = layout or Layout(positions, None, kind)
