@@ -63,7 +63,7 @@ def squared_distances(row: Floats, centers: Floats, n: int, out: Floats) -> None
     """Overwrite `out[:n]` with squared Euclidean distances to the first n centres."""
     for j in range(n):
         out[j] = 0.0
-    add_squares(row, centers, np.int64(0), len(row), n, out)
+    add_squares(row, centers, 0, len(row), n, out)
 
 
 @kernel

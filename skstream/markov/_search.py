@@ -6,6 +6,7 @@ take None as the metric for such a search, so that numba compiles only one of th
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def scan(
     Sums only grow, so the others are out. Overwrite `sums`, and `found` with the
     positions of those few; return their number and that of the features summed.
     """
-    d, done = len(row), np.int64(0)  # a literal would compile add_squares twice
+    d = len(row)
+    done: Any = np.int64(0)  # a literal would compile add_squares twice
     for j in range(n):
         sums[j] = 0.0
     while done < d:

@@ -80,6 +80,7 @@ def test_combining_equals_learning_both():
 
 
 def test_to_networkx():
+    pytest.importorskip("networkx")
     graph = MarkovChain().fit(list("aabab")).to_networkx()
     assert graph.nodes["a"] == {"count": 3, "initial_count": 1}
     assert set(graph.edges) == {("a", "a"), ("a", "b"), ("b", "a")}
