@@ -202,11 +202,9 @@ def measure(metric: Metric, row: Floats, centers: Floats, n: int, work: Floats) 
         _measure_named(metric, row, centers, n, work)
 
 
-@overload(measure, strict=False, inline="always")
+@overload(measure, strict=False, jit_options={"error_model": "numpy"})
 def _measure_in_kernels(*types: Any) -> Callable[..., None]:
-    return lambda metric, row, centers, n, work: _measure_named(
-        metric, row, centers, n, work
-    )
+    return interpreted(_measure_named)
 
 
 def for_metric(function: Callable[..., Any], metric: Metric) -> Callable[..., Any]:

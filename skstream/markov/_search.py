@@ -1,8 +1,8 @@
 """Finding the states near a row.
 
 Euclidean searches are pruned exactly: the grid or `scan` lists the centres that may be
-within reach, and `finish` gives those the very sums that `measure` would. Kernels here
-take None as the metric for such a search, so that numba compiles only one of the ways.
+within reach, and `finish` gives those the very sums that `measure` would. Each way has
+an argument that is None for the other, so that numba compiles only the one in use.
 """
 
 import math
@@ -32,9 +32,14 @@ _LONE_COST = 16
 PATIENCE = 32
 
 
-def pruning(metric: Metric) -> tuple[Metric | None, bool]:
-    """Return the metric for these kernels, and whether it is a sum's square root."""
-    return None if metric in (EUCLIDEAN, SQEUCLIDEAN) else metric, metric == EUCLIDEAN
+def pruning(metric: Metric) -> tuple[Metric | None, bool | None]:
+    """Return the kernels' `metric` and `root`, one of which is None.
+
+    For a pruned search, `root` says whether distances are square roots of the sums.
+    """
+    if metric in (EUCLIDEAN, SQEUCLIDEAN):
+        return None, metric == EUCLIDEAN
+    return metric, None
 
 
 @subroutine
@@ -116,7 +121,7 @@ def _match_rows(
     centers: Floats,
     thresholds: Floats,
     metric: Metric | None,
-    root: bool,
+    root: bool | None,
     multiple: float,
     always: bool,
     grid: Ints,
@@ -131,9 +136,9 @@ def _match_rows(
     for j in range(n):
         reach = max(reach, (multiple if multiple else 1.0) * thresholds[j])
         found[j] = j
-    near = square_limit(reach, root)
+    near = square_limit(reach, root is not None and root)
     radius, patience = math.sqrt(near), PATIENCE if len(grid) else 0
-    if metric is None:
+    if root is not None:
         for j in range(n if patience else 0):
             mark(grid, centers, j, radius, False)
 
@@ -143,7 +148,7 @@ def _match_rows(
         # First look within reach, where a match is better than any beyond it.
         limit, least = near, 0.0 if multiple else reach
         while True:
-            if metric is None:
+            if root is not None:
                 n_found, done = -1, 0
                 if patience and limit < np.inf:
                     n_found = look_up(grid, row, n, radius, cells, found)
@@ -153,7 +158,7 @@ def _match_rows(
                 n_found = finish(
                     row, centers, found, n_found, done, limit, root, distances
                 )
-            else:
+            if metric is not None:
                 measure(metric, row, centers, n, work)
                 n_found, limit, least = n, np.inf, np.inf if always else 0.0
             best, gap = -1, np.inf

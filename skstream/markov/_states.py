@@ -140,7 +140,7 @@ def _learn_rows(
     scale: float,
     X: Floats,
     metric: Metric | None,
-    root: bool,
+    root: bool | None,
     threshold: float,
     moving: bool,
     fade: float,
@@ -163,9 +163,9 @@ def _learn_rows(
     reach = threshold
     for j in range(n):
         reach, drift[j] = max(reach, thresholds[j]), 0.0
-    limit = square_limit(reach, root)
+    limit = square_limit(reach, root is not None and root)
     radius, patience = math.sqrt(limit), PATIENCE if len(grid) else 0
-    if metric is None:
+    if root is not None:
         for j in range(n if patience else 0):
             mark(grid, centers, j, radius, False)
 
@@ -178,7 +178,7 @@ def _learn_rows(
             labels[start + i] = -1
             continue
 
-        if metric is None:
+        if root is not None:
             n_found, done = -1, 0
             if patience:
                 n_found = look_up(grid, row, n, radius, cells, found)
@@ -186,7 +186,7 @@ def _learn_rows(
             if n_found < 0:
                 n_found, done = scan(row, centers, n, limit, distances, found)
             n_found = finish(row, centers, found, n_found, done, limit, root, distances)
-        else:
+        if metric is not None:
             measure(metric, row, centers, n, work)
             n_found = n
             for j in range(n):
@@ -211,7 +211,7 @@ def _learn_rows(
                 step = _move(row, centers, j, counts[j] * scale, moved)
             within = 0
             if n_candidates > 1:
-                if metric is None:
+                if root is not None:
                     n_candidates = finish(
                         moved,
                         centers,
@@ -222,7 +222,7 @@ def _learn_rows(
                         root,
                         distances,
                     )
-                else:
+                if metric is not None:
                     measure(metric, moved, centers, n, work)
                 for k in range(n_candidates):
                     place = k if metric is None else found[k]
@@ -232,7 +232,7 @@ def _learn_rows(
                     centers[f, j] = moved[f]
                 drift[j] += step
         else:
-            if metric is None:
+            if root is not None:
                 n_found, done = scan(row, centers, n, np.inf, distances, found)
                 n_found = finish(
                     row, centers, found, n_found, done, np.inf, root, distances
@@ -250,7 +250,7 @@ def _learn_rows(
                 centers[f, j] = row[f]
                 weights[j, f] = means[j, f] = scatters[j, f] = 0.0
             next_id += 1
-        if metric is None and patience and drift[j] > SLACK * radius:
+        if root is not None and patience and drift[j] > SLACK * radius:
             mark(grid, centers, j, radius, True)
             drift[j] = 0.0
 

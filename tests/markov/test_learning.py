@@ -250,7 +250,7 @@ def test_a_pruned_search_equals_a_full_one(metric, d, n_blobs, radius, monkeypat
 
     pruned, matches = answers()
     for module in ("_states", "_search"):
-        monkeypatch.setattr(f"skstream.markov.{module}.pruning", lambda m: (m, False))
+        monkeypatch.setattr(f"skstream.markov.{module}.pruning", lambda m: (m, None))
     full, expected = answers()
     assert_same(pruned, full)
     assert_array_equal(matches, expected)
