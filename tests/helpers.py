@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 
 from skstream import (
@@ -13,7 +14,10 @@ from skstream import (
     EMGaussianMixture,
     FBPCluStream,
     KMedoids,
+    ReclusteredEMM,
     SplineTrajectoryKMeans,
+    StreamPipeline,
+    TemporalClusterer,
 )
 
 MAKERS = {
@@ -23,6 +27,13 @@ MAKERS = {
     "bfr": lambda: BFR(3, random_state=0),
     "kmedoids": lambda: KMedoids(3, random_state=0),
     "fbp": lambda: FBPCluStream(3, window_size=4, random_state=0),
+}
+WRAPPERS = {
+    "temporal": lambda: TemporalClusterer(MAKERS["bfr"]()),
+    "reclustered": lambda: ReclusteredEMM(EMM(8.0), n_clusters=3, random_state=0),
+    "pipeline": lambda: StreamPipeline(
+        [("scale", StandardScaler()), ("bfr", MAKERS["bfr"]())], warm_up=50
+    ),
 }
 
 

@@ -11,22 +11,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
-from sklearn.preprocessing import StandardScaler
 
-from skstream import EMM, ReclusteredEMM, StreamPipeline, TemporalClusterer, load, save
+from skstream import load, save
 
-from .helpers import MAKERS, assert_same, learned, three_groups
+from .helpers import MAKERS, WRAPPERS, assert_same, learned, three_groups
 
 # Sixteenths, so that every dtype and a shift of 1e8 hold them exactly.
 X, GROUPS = three_groups(360)
 X = np.round(X * 16) / 16
-MODELS = MAKERS | {
-    "temporal": lambda: TemporalClusterer(MAKERS["bfr"]()),
-    "reclustered": lambda: ReclusteredEMM(EMM(8.0), n_clusters=3, random_state=0),
-    "pipeline": lambda: StreamPipeline(
-        [("scale", StandardScaler()), ("bfr", MAKERS["bfr"]())], warm_up=50
-    ),
-}
+MODELS = MAKERS | WRAPPERS
 FORMS = {
     "list": np.ndarray.tolist,
     "fortran": np.asfortranarray,

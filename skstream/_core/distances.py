@@ -12,7 +12,7 @@ import numpy as np
 from numba.extending import overload
 
 from .blocks import as_block
-from .compile import interpreted, kernel
+from .compile import interpreted, kernel, subroutine
 from .typing import Floats
 
 METRICS = (
@@ -38,7 +38,7 @@ def encode_metric(metric: str | Distance) -> Metric:
     return metric if callable(metric) else METRICS.index(metric)
 
 
-@kernel
+@subroutine
 def add_squares(
     row: Floats, centers: Floats, start: int, stop: int, n: int, out: Floats
 ) -> None:

@@ -7,8 +7,8 @@ reach it. The bits that all of a row's cells share are its only candidates.
 
 import numpy as np
 
+from .._core.compile import subroutine
 from .._core.typing import Floats, Ints
-from ._compile import subroutine
 
 # A centre may move by this share of the reach before it must be marked again.
 SLACK = 1 / 16

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compile import kernel
+from .._core.compile import kernel, subroutine
 from .._core.typing import Bools, Floats, Ints
 from ._chain import SHIFT, Chain, step_counts
-from ._compile import subroutine
 from ._fading import SMALLEST_SCALE
 
 # Rows recorded at once: enough to spread the cost of copying the chain.

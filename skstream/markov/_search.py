@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compile import kernel
+from .._core.compile import kernel, subroutine
 from .._core.distances import (
     EUCLIDEAN,
     SQEUCLIDEAN,
@@ -21,7 +21,6 @@ from .._core.distances import (
     measure,
 )
 from .._core.typing import Floats, Ints
-from ._compile import subroutine
 from ._grid import empty_grid, look_up, mark
 
 # Below this many numbers in the centres, testing for a short cut costs what it saves.

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.blocks import as_block
-from .._core.compile import kernel
+from .._core.compile import kernel, subroutine
 from .._core.distances import WORK_ROWS, Metric, for_metric, measure
 from .._core.limits import check_memory
 from .._core.moments import pool_feature
 from .._core.typing import Floats, Ints, Rows
-from ._compile import subroutine
 from ._fading import SMALLEST_SCALE
 from ._grid import SLACK, empty_grid, look_up, mark
 from ._search import PATIENCE, finish, pruning, scan, square_limit

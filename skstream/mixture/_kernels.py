@@ -6,19 +6,17 @@ may be reordered.
 """
 
 import math
+from functools import partial
 
 import numpy as np
-from numba.extending import register_jitable
 
-from .._core.compile import kernel
+from .._core.compile import kernel, subroutine
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
 from .._core.nearest import load_tile
 from .._core.typing import Floats, Ints
 
-# Parts of kernels. Having no entry from Python, they compile in far less time.
-_step = register_jitable(error_model="numpy", fastmath=False)
-_sum = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"})
+_sum = partial(subroutine, reorder=True)
 
 TILE = 128
 # In learning, a responsibility below exp(this), 2e-22, is zero: no sum would feel it.
@@ -34,7 +32,7 @@ _SERIES = tuple(
 )
 
 
-@_step
+@subroutine
 def _center(tile: Floats, n: int, mean: Floats, gaps: Floats) -> None:
     """Overwrite `gaps` with the tile's offsets from `mean`."""
     for f in range(len(mean)):
@@ -114,7 +112,7 @@ def _exponentiate(
         total[i] += share
 
 
-@_step
+@subroutine
 def _share_out(
     table: Floats, n: int, norms: Floats, least: float, top: Floats, total: Floats
 ) -> None:
@@ -180,7 +178,7 @@ def _add_scatter(gaps: Floats, n: int, out: Floats) -> None:
             out[e, h] = out[h, e] = eh
 
 
-@_step
+@subroutine
 def _add_tile(
     tile: Floats,
     n: int,
@@ -208,7 +206,7 @@ def _add_tile(
     _add_scatter(gaps, n + 1, scatter[j])
 
 
-@_step
+@subroutine
 def is_out(apart: float, stretch: float, radius: float, lead: float) -> bool:
     """Tell whether component j is negligible within `radius` of a; see `_separation`.
 
@@ -218,7 +216,7 @@ def is_out(apart: float, stretch: float, radius: float, lead: float) -> bool:
     return nearest > 0 and nearest * nearest - radius * radius > 2 * (lead - NEGLIGIBLE)
 
 
-@_step
+@subroutine
 def _gather(X: Floats, rows: Ints, tile: Floats) -> None:
     """Overwrite `tile` with the chosen rows, transposed."""
     for i in range(len(rows)):
@@ -227,7 +225,7 @@ def _gather(X: Floats, rows: Ints, tile: Floats) -> None:
             tile[f, i] = X[row, f]
 
 
-@_step
+@subroutine
 def _radius(squares: Floats, n: int) -> float:
     largest = 0.0
     for i in range(n):
@@ -235,7 +233,7 @@ def _radius(squares: Floats, n: int) -> float:
     return math.sqrt(largest)
 
 
-@_step
+@subroutine
 def _label(table: Floats, active: Ints, rows: Ints, labels: Ints) -> None:
     """Give each row the active component of highest share; the first of equals wins."""
     for i in range(len(rows)):

@@ -33,7 +33,7 @@ each_partitioned = each_estimator(but=["kmedoids"])
 
 def overlapping():
     rows, _ = make_blobs(3000, 4, centers=3, cluster_std=4, random_state=0)
-    mixture = EMGaussianMixture(3, means_init=rows[:3], max_iter=12, tol=0)
+    mixture = EMGaussianMixture(3, means_init=rows[:3].copy(), max_iter=12, tol=0)
     return rows, mixture.set_params(random_state=0)
 
 
