@@ -65,9 +65,12 @@ def emm(scale):
     def quality(model):
         return rand(model.predict(X[:1000]))
 
-    dbstream = river(
-        "river `DBSTREAM`", partial(DBSTREAM, 6, fading_factor=1e-6), min(few, len(X))
-    )
+    # With its defaults DBSTREAM forgets most of the blobs, which makes it fast.
+    slow_fading = {"fading_factor": 1e-4, "cleanup_interval": 10_000}
+    dbstream = [
+        river("river `DBSTREAM(6)`", partial(DBSTREAM, 6), few),
+        river("the same, fading slowly", partial(DBSTREAM, 6, **slow_fading), few),
+    ]
     clustream = partial(CluStream, 100, max_micro_clusters=200, time_gap=2000, seed=0)
     birch = Birch(threshold=4, n_clusters=None)
     compare(
@@ -76,7 +79,7 @@ def emm(scale):
         X,
         [
             ("`EMM`", EMM(6).fit, quality),
-            dbstream,
+            *dbstream,
             river("river `CluStream`", clustream, few / 10),
             ("`Birch`", birch.fit, quality, 5 * few),
         ],
@@ -85,7 +88,7 @@ def emm(scale):
         "EMM, one row a call",
         "Adjusted Rand",
         X,
-        [("`EMM`", lambda X: stream(EMM(6), X, 1), quality, few), dbstream],
+        [("`EMM`", lambda X: stream(EMM(6), X, 1), quality, few), *dbstream],
     )
 
 

@@ -102,7 +102,7 @@ def test_the_eight_promises(name, steps, tmp_path_factory):
     assert_array_equal(calm.predict(X), labels)  # 3: labels keep their meaning
     assert calm.score(X) > coarser(make()).fit(X).score(X)  # 2: scores compare
 
-    many = np.tile(X, (5, 1))
-    sizes = [len(pickle.dumps(calm.partial_fit(many))) for _ in range(4)]
+    more = (three_groups(4000, seed)[0] for seed in range(4))
+    sizes = [len(pickle.dumps(calm.partial_fit(rows))) for rows in more]
     assert sizes[3] <= 1.2 * sizes[1]  # 6: memory stops growing
     assert_same(learned(busy.fit(X)), learned(make().fit(X)))  # 1: fit starts afresh

@@ -51,6 +51,12 @@ def check_option(
         raise ValueError(f"{name} must be {also}one of {listed}; got {value!r}.")
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Require a boolean; any other value would silently count as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
 def check_common(params: dict[str, Any]) -> None:
     """Check the parameters that mean the same in every estimator."""
     n_jobs, verbose = params.get("n_jobs"), params["verbose"]

@@ -7,11 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.moments import fade_factor
-from .._core.parameters import check_number
+from .._core.parameters import check_flag, check_number
 from .._core.typing import Floats, Ints, Table
 from ._chain import count_matrix, frequencies, locate, with_counts
 from ._chain_model import ChainModel
-from ._flags import check_flag
 
 
 class EditableChainModel(ChainModel):

@@ -7,14 +7,13 @@ import numpy as np
 from sklearn.utils import check_array
 
 from .._core.distances import KL, Metric
-from .._core.parameters import check_number
+from .._core.parameters import check_flag, check_number
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_values
 from . import _grouping, _model_edits
 from ._chain import locate
 from ._editing import EditableChainModel, read_shares
-from ._flags import check_flag
 from ._learning import Model, check_domain, read_rules
 from ._row_model import RowModel
 from ._sequences import has_values

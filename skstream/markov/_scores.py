@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import log_expit
 from sklearn.utils import Bunch
 
-from .._core.parameters import check_number, check_option
+from .._core.parameters import check_flag, check_number, check_option
 from .._core.typing import Floats, Ints, Rows
 from ._chain import Chain, count_matrix, previous_labels, step_counts
-from ._flags import check_flag
 from ._sequences import Path
 
 METHODS = (

@@ -15,6 +15,7 @@ from .._core.blocks import map_rows
 from .._core.limits import check_memory
 from .._core.moments import Moments, fading_weights, total
 from .._core.parameters import (
+    check_flag,
     check_integer,
     check_number,
     check_option,
@@ -427,8 +428,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             check_number(name, getattr(self, name))
         check_option("stop", self.stop, STOPS)
         for name in ("reseed", "warm_start"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False; got {value!r}.")
+            check_flag(name, getattr(self, name))
         if self._has_state():  # otherwise the width is not known yet
             read_given(self.get_params(), self.n_features_in_)
 

@@ -106,8 +106,7 @@ def test_a_new_process_opens_every_estimator(tmp_path):
         save(model, tmp_path / name)
     code = """if True:
         import sys
-        from skstream.markov import MarkovChain, TemporalClusterer
-from skstream.streaming import load, save
+        from skstream import load, save
         for path in sys.argv[1:]:
             save(load(path), path)
     """
