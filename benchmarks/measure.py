@@ -12,7 +12,7 @@ import psutil
 
 _REPEATS = 5
 # A slow run is repeated only until this many seconds are spent.
-_BUDGET = 5.0
+_BUDGET = 2.0
 
 
 class Measure(NamedTuple):

@@ -29,7 +29,7 @@ def compare(title, quality_name, X, entries):
         result, seconds, megabytes = measure(run, rows)
         rate = len(rows) / seconds
         ours = ours or rate
-        cells = f"{len(rows):,}", f"{seconds:.3g}", f"{ours / rate:.3g}x"
+        cells = f"{len(rows):,}", f"{seconds:.3g}", f"{float(f'{ours / rate:.3g}'):,g}x"
         row(name, *cells, quality(result), f"{megabytes:.0f}")
 
 
@@ -71,7 +71,7 @@ def emm(scale):
         river("river `DBSTREAM(6)`", partial(DBSTREAM, 6), few),
         river("the same, fading slowly", partial(DBSTREAM, 6, **slow_fading), few),
     ]
-    clustream = partial(CluStream, 100, max_micro_clusters=200, time_gap=2000, seed=0)
+    clustream = partial(CluStream, 100, max_micro_clusters=200, time_gap=500, seed=0)
     birch = Birch(threshold=4, n_clusters=None)
     compare(
         f"EMM, {len(X):,} x 10, 100 blobs, threshold 6",
@@ -80,7 +80,7 @@ def emm(scale):
         [
             ("`EMM`", EMM(6).fit, quality),
             *dbstream,
-            river("river `CluStream`", clustream, few / 10),
+            river("river `CluStream`", clustream, few / 40),
             ("`Birch`", birch.fit, quality, 5 * few),
         ],
     )
@@ -92,15 +92,16 @@ def emm(scale):
     )
 
 
-def mixture(n_rows, n_features):
-    X, *_ = workloads.blobs(max(n_rows, 1000), n_features, 10)
+def mixture(n_rows, n_features, spread=1):
+    X, *_ = workloads.blobs(max(n_rows, 1000), n_features, 10, spread)
 
     def quality(model):
         return f"{model.score(X):.3f}"
 
     peer = GaussianMixture(**workloads.TWENTY_ITERATIONS)
     compare(
-        f"Mixture, {len(X):,} x {n_features}, 10 full components, 20 iterations",
+        f"Mixture, {len(X):,} x {n_features}, 10 full components, 20 iterations"
+        + ", overlapping blobs" * (spread > 1),
         "Log-likelihood a row",
         X,
         [
@@ -112,17 +113,21 @@ def mixture(n_rows, n_features):
     )
 
 
+def inertia_ratio(X, truth, centers):
+    ours, best = (
+        (pairwise_distances_argmin_min(X, means.astype(float))[1] ** 2).sum()
+        for means in (centers, truth)
+    )
+    return f"{ours / best:.3f}"
+
+
+def one_pass(kind, X, **options):
+    return stream(kind(50, random_state=0, **options), X, 10_000).cluster_centers_
+
+
 def bfr(scale):
     X, _, truth = workloads.blobs(2_000_000 * scale, 16, 50)
-
-    def inertia(centers):
-        return (pairwise_distances_argmin_min(X, centers)[1] ** 2).sum()
-
-    def quality(centers):
-        return f"{inertia(centers.astype(float)) / inertia(truth):.3f}"
-
-    def one_pass(model, X):
-        return stream(model, X, 10_000).cluster_centers_
+    quality = partial(inertia_ratio, X, truth)
 
     def faiss_kmeans(X):
         model = faiss.Kmeans(16, 50, seed=0, min_points_per_centroid=1)
@@ -136,12 +141,12 @@ def bfr(scale):
         [
             *both_threads(
                 "BFR",
-                lambda n, X: one_pass(BFR(50, random_state=0, n_jobs=n), X),
+                lambda n, X: one_pass(BFR, X, n_jobs=n),
                 quality,
             ),
             (
                 "`MiniBatchKMeans`, one pass",
-                lambda X: one_pass(MiniBatchKMeans(50, random_state=0), X),
+                partial(one_pass, MiniBatchKMeans),
                 quality,
             ),
             (
@@ -150,6 +155,21 @@ def bfr(scale):
                 quality,
             ),
             ("faiss, which samples 12,800 rows", faiss_kmeans, quality),
+        ],
+    )
+
+
+def sorted_bfr(scale):
+    X, blobs, truth = workloads.blobs(300_000 * scale, 16, 50)
+    X = X[np.argsort(blobs, kind="stable")]
+    quality = partial(inertia_ratio, X, truth)
+    compare(
+        f"BFR, {len(X):,} x 16, 50 blobs sorted, chunks of 10,000",
+        "Inertia over the true centres'",
+        X,
+        [
+            (f"`{kind.__name__}`", partial(one_pass, kind), quality)
+            for kind in (BFR, MiniBatchKMeans)
         ],
     )
 
@@ -214,8 +234,10 @@ def boxplots(scale):
 PARTS = {
     "emm": emm,
     "mixture": lambda scale: mixture(100_000 * scale, 10),
+    "overlapping-mixture": lambda scale: mixture(100_000 * scale, 10, 4),
     "wide-mixture": lambda scale: mixture(20_000 * scale, 64),
     "bfr": bfr,
+    "sorted-bfr": sorted_bfr,
     "trajectories": trajectories,
     "boxplots": boxplots,
 }

@@ -13,10 +13,15 @@ BP10K = Path(__file__).parents[2] / "shared/reference/trajectories/bp10k.csv.gz"
 TWENTY_ITERATIONS = {"n_components": 10, "tol": 0, "max_iter": 20, "random_state": 0}
 
 
-def blobs(n_rows, n_features, n_blobs):
+def blobs(n_rows, n_features, n_blobs, spread=1):
     """Return rows, their blobs and the blobs' centres."""
     return make_blobs(
-        int(n_rows), n_features, centers=n_blobs, return_centers=True, random_state=0
+        int(n_rows),
+        n_features,
+        centers=n_blobs,
+        cluster_std=spread,
+        return_centers=True,
+        random_state=0,
     )
 
 

@@ -42,7 +42,7 @@ def as_block(rows: Rows) -> Floats:
     Kernels then see one array type, and compile once, whatever the input was.
     """
     block = np.ascontiguousarray(rows, dtype=np.float64).view()
-    block.flags.writeable = False
+    block.setflags(write=False)
     return block
 
 

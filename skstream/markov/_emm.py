@@ -16,11 +16,13 @@ from .._core.parameters import check_integer, check_number, check_option
 from .._core.partitions import Partitions
 from .._core.report import progress
 from .._core.typing import Floats, Ints, Rows, Table
+from .._core.validation import check_values
 from . import _model_edits
 from ._chain import count_matrix, from_counts
 from ._density import StepDensity
 from ._emm_editing import EditableEMM
 from ._learning import Model, check_domain, learn, learn_part, no_model
+from ._one_row import join_row
 from ._scores import Scoring, log_similarity, score_chain, score_path, tabulate
 from ._search import match_rows
 from ._sequences import Path, make_path, rows_with_values, sequence_starts
@@ -167,6 +169,8 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         -------
         self
         """
+        if sequence_ids is None and self._joins_alone(X):
+            return self
         return self._update(X, False, sequence_ids)
 
     def predict(self, X: Table, match: str | float = "nn") -> Ints:
@@ -436,6 +440,23 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
             self._state, X, sequence_ids, *self._rules(), self.verbose
         )
         self._accept(model, whole)
+
+    def _joins_alone(self, X: Table) -> bool:
+        """Learn X the cheap way if it is one plain row that joins a state."""
+        now = self.__dict__
+        if not (
+            type(X) is np.ndarray
+            and X.dtype == np.float64
+            and X.shape == (1, now.get("n_features_in_"))
+            and "feature_names_in_" not in now
+            and self._checked_params() is now["_params"]
+        ):
+            return False
+        check_values(X, "X", allow_nan=True)
+        joined = join_row(now["_state"], X, now["_params"])
+        if joined is not None:
+            now.update(_state=joined[0], labels_=joined[1], surprise_=joined[2])
+        return joined is not None
 
     def _learn_partitions(self, parts: Partitions) -> None:
         rows, sizes = self._read_partitions(parts)

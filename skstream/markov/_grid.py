@@ -22,13 +22,13 @@ _PLACE = np.zeros(67, np.int64)
 _PLACE[[2**bit % 67 for bit in range(_WORD)]] = range(_WORD)
 # With fewer rows or states, building the grid costs more than it saves.
 _MIN_ROWS, _MIN_STATES = 128, 16
-_NO_GRID = np.empty((0, 0), np.int64)
+NO_GRID = np.empty((0, 0), np.int64)
 
 
 def empty_grid(n_rows: int, n_features: int, capacity: int) -> Ints:
     """Return a grid with no centres marked, or one with no cells if none would pay."""
     if n_rows < _MIN_ROWS or capacity < _MIN_STATES:
-        return _NO_GRID
+        return NO_GRID
     n_cells = min(n_features, _MAX_FEATURES) * _CELLS
     return np.zeros((n_cells, capacity // _WORD + 1), np.int64)
 

@@ -57,13 +57,13 @@ def record(
     counts, visits, departures = counts.copy(), visits.copy(), departures.copy()
     new_keys, new_counts = np.empty(len(labels), np.int64), np.empty(len(labels))
     arrays = ids, keys, counts, visits, departures, new_keys, new_counts
-    n_new, scale, current, total, rescaled = _count(
+    n_new, scale, current, total, rescaled = count_steps(
         *arrays, scale, current, total, labels, starts, fade, bits
     )
     if n_new:
         order = new_keys[:n_new].argsort()
         merged = np.empty(len(keys) + n_new, np.int64), np.empty(len(keys) + n_new)
-        _merge(keys, counts, new_keys[order], new_counts[order], *merged)
+        merge_steps(keys, counts, new_keys[order], new_counts[order], *merged)
         keys, counts = merged
     if rescaled and not counts.all():  # some have faded to nothing
         keys, counts = keys[counts > 0], counts[counts > 0]
@@ -88,7 +88,7 @@ def _multiply(sums: Floats, n: int, factor: float) -> None:
 
 
 @kernel
-def _count(
+def count_steps(
     ids: Ints,
     keys: Ints,
     counts: Floats,
@@ -177,7 +177,7 @@ def _count(
 
 
 @kernel
-def _merge(
+def merge_steps(
     keys: Ints,
     counts: Floats,
     new_keys: Ints,

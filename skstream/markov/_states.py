@@ -80,7 +80,7 @@ def learn_states(
     """
     n, next_id, scale = len(states.ids), states.next_id, states.scale
     room = tuple(map(np.ndarray.copy, states[:-2]))
-    learn, (n_rows, d), start = for_metric(_learn_rows, metric), X.shape, 0
+    learn, (n_rows, d), start = for_metric(learn_rows, metric), X.shape, 0
     while start < n_rows:
         block = as_block(X[start : start + _BLOCK // d + 1])
         grid = empty_grid(len(block), d, len(room[0]))
@@ -126,7 +126,7 @@ def _widened(room: tuple[Rows, ...], capacity: int) -> tuple[Rows, ...]:
 
 
 @kernel
-def _learn_rows(
+def learn_rows(
     ids: Ints,
     thresholds: Floats,
     counts: Floats,

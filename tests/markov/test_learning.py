@@ -1,3 +1,4 @@
+import copy
 import pickle
 import warnings
 from pathlib import Path
@@ -287,3 +288,25 @@ def test_a_model_stored_before_surprise_opens_and_continues(name):
     assert np.isfinite(emm.surprise_).all()
     if name != "square":  # the counts of evicted states were not stored
         assert_allclose(emm.surprise_, clone(emm).fit(X).surprise_[len(case["seen"]) :])
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{}, {"decay": 9.0}, {"max_states": 4}, {"metric": "manhattan", "decay": 0.1}],
+)
+@pytest.mark.filterwarnings("ignore:EMM has reached")
+def test_single_rows_take_a_short_cut_to_the_same_model(params):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, 2))
+    rows[rng.random(rows.shape) < 0.15] = np.nan
+    short, general = EMM(1.5, **params).fit(rows[:5]), EMM(1.5, **params).fit(rows[:5])
+    for row in rows:
+        kept, before = copy.copy(short), learned(short)
+        short.partial_fit(row[None])
+        assert_same(learned(short), learned(general.partial_fit([row.tolist()])))
+        assert_same(learned(kept), before)
+    with pytest.raises(ValueError, match="infinity"):
+        short.partial_fit(np.array([[np.inf, 0]]))
+    assert_same(learned(short), learned(general))
+    short.set_params(threshold=0.5).partial_fit(np.array([[9.0, 9.0]]))
+    assert short.thresholds_[-1] == 0.5
