@@ -84,7 +84,7 @@ def _join(
 ) -> tuple[bool, Any, Any, Ints, Floats]:
     """Return whether that was all, and the changing fields of states and chain."""
     ids, thresholds, n = _copy(ids), _copy(thresholds), len(ids)
-    rows: Any = (
+    rows = (
         _copy(counts),
         _copy(centers),
         _copy(weights),
@@ -94,10 +94,10 @@ def _join(
     labels, bits, starts = np.empty(1, np.int64), np.empty(1), np.empty(1, np.bool_)
     labels[0], bits[0], starts[0] = -1, 0.0, False
     # With room for no more states, a row that would start one is left undone.
-    settings: Any = metric, root, threshold, moving, fade, n + 1, grid, np.int64(0)
-    n_done, _, _, scale = learn_rows(
-        ids, thresholds, *rows, n, next_id, scale, X, *settings, labels, bits
-    )
+    held: Any = (ids, thresholds, *rows, n, next_id, scale)
+    rules = metric, root, threshold, moving, fade, n + 1
+    given = (*held, X, *rules, grid, np.int64(0), labels, bits)
+    n_done, _, _, scale = learn_rows(*given)
     steps, visits, departures = _copy(steps), _copy(visits), _copy(departures)
     new_key, new_count = np.empty(1, np.int64), np.empty(1)
     arrays = ids, keys, steps, visits, departures, new_key, new_count
