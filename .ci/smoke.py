@@ -15,6 +15,7 @@ for model in (
     skstream.SplineTrajectoryKMeans(3, random_state=0),
     skstream.EMGaussianMixture(3, random_state=0),
     skstream.BFR(3, random_state=0),
+    skstream.KMedoids(3, random_state=0),
     skstream.FBPCluStream(3, random_state=0),
 ):
     assert adjusted_rand_score(regimes.repeat(30), model.fit_predict(X)) == 1, model

@@ -21,7 +21,7 @@ def state_kilobytes(model):
 def streams(scale):
     """Yield a name, a way to make the model, and rows for it."""
     X, *_ = workloads.blobs(2_000_000 * scale, 10, 10)
-    yield "EMM", partial(EMM, 6), X
+    yield "EMM", partial(EMM, 8), X
     yield "EMGaussianMixture", partial(EMGaussianMixture, 10, random_state=0), X
     yield "BFR", partial(BFR, 10, random_state=0), X
     yield "KMedoids", partial(KMedoids, 10, random_state=0), X
@@ -44,10 +44,13 @@ def scaling(scale):
             make().fit(X) if hasattr(make(), "columns") else stream(make(), X, 10_000)
         )
 
-    for name, make, X in streams(scale):
+    cases = [(f"`{name}`", make, X) for name, make, X in streams(scale)]
+    *_, (_, curves, visits) = cases
+    capped = "the same, `max_iter=5`", lambda: curves().set_params(max_iter=5), visits
+    for name, make, X in [*cases, capped]:
         small, large = (measure(partial(run, make), X[: len(X) // n]) for n in (10, 1))
         row(
-            f"`{name}`",
+            name,
             f"{len(X) // 10:,}; {len(X):,}",
             f"{small.seconds:.3g}; {large.seconds:.3g}",
             f"{small.megabytes:.0f}; {large.megabytes:.0f}",
@@ -123,7 +126,7 @@ def fresh_seconds(setup, statement, **environment):
 def startup(scale):
     table("Start-up, in seconds", "", "First ever", "From the cache")
     imports = {"sklearn.cluster": [], "skstream": []}
-    for _ in range(max(int(7 * scale), 1)):
+    for _ in range(max(int(9 * scale), 1)):
         for module, times in imports.items():
             times.append(fresh_seconds("", f"import {module}"))
     theirs, ours = map(min, imports.values())

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.cluster import hierarchy
+import scipy  # loads scipy.cluster, a slow import, on first use
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
@@ -86,14 +86,14 @@ def tree(model: Model, metric: Metric, method: str) -> Floats:
         method = "average"
     else:
         table = center_distances(model.states, metric)
-    return hierarchy.linkage(squareform(table, checks=False), method)
+    return scipy.cluster.hierarchy.linkage(squareform(table, checks=False), method)
 
 
 def _cut(merges: Floats, n_clusters: int | None, height: float | None) -> Ints:
     n = len(merges) + 1
     if n_clusters is None:
         return (
-            hierarchy.fcluster(merges, height, "distance")
+            scipy.cluster.hierarchy.fcluster(merges, height, "distance")
             if n > 1
             else np.zeros(1, int)
         )

@@ -6,8 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
+import scipy  # loads scipy.signal, a slow import, on first use
 
 from .._core.kmeans import lloyd, search
 from .._core.moments import Moments, feature_scales, stack, summarize
@@ -94,8 +93,8 @@ def _peak_centers(points: Floats, weights: Floats, k: int) -> Floats:
     along = (points - mean) @ axis
     n_bins = max(8 * k, int(np.sqrt(len(points))))
     heights, edges = np.histogram(along, n_bins, weights=weights)
-    heights = gaussian_filter1d(heights, 1.0, mode="constant")
-    peaks = find_peaks(np.pad(heights, 1))[0] - 1
+    heights = scipy.ndimage.gaussian_filter1d(heights, 1.0, mode="constant")
+    peaks = scipy.signal.find_peaks(np.pad(heights, 1))[0] - 1
     peaks = peaks[np.argsort(-heights[peaks], kind="stable")[:k]]
     spare = np.quantile(along, np.linspace(0, 1, k - len(peaks) + 2)[1:-1])
     places = np.concatenate([(edges[peaks] + edges[peaks + 1]) / 2, spare])
