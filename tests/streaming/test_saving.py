@@ -246,11 +246,12 @@ def test_listed_scikit_learn_estimators_answer_the_same(name, reopen):
 
 def test_composite_steps_continue_exactly(reopen):
     table = FRAME.assign(kind=["x", "y"] * 120)
+    names = FRAME.columns[2:4].astype(object)  # scikit-learn 1.6 takes no other Index
     columns = ColumnTransformer(
         [
             ("hot", OneHotEncoder(sparse_output=False), ["kind"]),
             ("some", make_pipeline(StandardScaler()), make_column_selector("[ab]")),
-            ("both", make_union("passthrough", StandardScaler()), FRAME.columns[2:4]),
+            ("both", make_union("passthrough", StandardScaler()), names),
         ],
         remainder="passthrough",
     )
