@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, estimator_html_repr
 
 from skstream import (
     BFR,
@@ -27,7 +27,7 @@ from skstream import (
     SplineTrajectoryKMeans,
 )
 
-from .helpers import each_estimator, three_groups
+from .helpers import assert_same, each_estimator, learned, three_groups
 
 WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
 
@@ -143,6 +143,18 @@ def test_search_in_two_processes_equals_one(make):
         for n in (1, 2)
     ]
     assert_allclose(*scores, rtol=1e-9)
+
+
+@each_estimator()
+def test_a_notebook_shows_a_model_at_any_stage(make):
+    X, _ = three_groups()
+    waiting, fitted = make().partial_fit(X[:1]), make().fit(X)
+    before = learned(fitted)
+    for model in (make(), waiting, fitted):
+        assert type(model).__name__ in estimator_html_repr(model)
+    assert "Not fitted" in estimator_html_repr(make())
+    assert "Not fitted" not in estimator_html_repr(fitted)
+    assert_same(learned(fitted), before)
 
 
 def test_sequence_ids_are_routed():
