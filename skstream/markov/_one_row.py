@@ -48,7 +48,7 @@ def join_row(
 
 @subroutine
 def _copy(values: Rows) -> Rows:
-    """numba's own `copy` takes longer to compile, and to run."""
+    """Return a writable copy of a C-ordered array."""
     copied = np.empty(values.shape, values.dtype)
     source, target = values.reshape(values.size), copied.reshape(values.size)
     for i in range(len(source)):
