@@ -1,0 +1,103 @@
+"""Write models that are past every warm-up, for later releases to open.
+
+Run it with the oldest supported dependencies: newer ones read what those wrote.
+"""
+
+import json
+import pickle
+
+import numpy as np
+from sklearn.preprocessing import StandardScaler
+
+import skstream
+from skstream import (
+    BFR,
+    EMM,
+    EMGaussianMixture,
+    FBPCluStream,
+    KMedoids,
+    ReclusteredEMM,
+    SplineTrajectoryKMeans,
+    StreamPipeline,
+    TemporalClusterer,
+    fit_stream,
+    save,
+)
+
+from .helpers import three_groups
+from .stored_models import FOLDER
+
+N_STORED = 13  # chunks learned before storing; two more follow
+
+
+def scaled(model):
+    return StreamPipeline([("scale", StandardScaler()), ("last", model)], warm_up=500)
+
+
+MAKERS = {
+    "mixture": lambda: EMGaussianMixture(3, random_state=0),
+    "gappy": lambda: EMGaussianMixture(
+        3, covariance_type="diag", decay=1e-3, reseed=False, random_state=0
+    ),
+    "kmedoids": lambda: KMedoids(3, max_samples=100, random_state=0),
+    "fbp": lambda: FBPCluStream(3, window_size=4, random_state=0),
+    "bfr": lambda: BFR(3, threshold=1.5, outliers="flag", random_state=0),
+    "emm": lambda: EMM(3.0, decay=1e-3, max_states=12),
+    "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
+    "temporal": lambda: TemporalClusterer(BFR(3, random_state=0)),
+    "reclustered": lambda: ReclusteredEMM(EMM(3.0), n_clusters=3, random_state=0),
+    "pipeline": lambda: scaled(EMGaussianMixture(3, reseed=False, random_state=0)),
+    "checkpoint": lambda: scaled(BFR(3, random_state=0)),
+}
+ATTRIBUTES = (
+    *("cluster_centers_", "cluster_counts_", "means_", "covariances_", "weights_"),
+    *("medoid_indices_", "state_ids_", "state_groups_", "n_retained_", "frozen_"),
+)
+
+
+def chunks_for(name):
+    """Return chunks of 350 rows, so that an odd number of them ends in a window."""
+    X, groups = three_groups(350 * 16)
+    X = X[:, :4].round(3)
+    if name == "gappy":
+        X[np.random.default_rng(1).random(X.shape) < 0.1] = np.nan
+    if name == "kmedoids":
+        X = X.astype(object)
+        X[:, 3] = np.array(["red", "green", "blue"])[groups]
+    return np.split(X, 16)[: N_STORED + 2]
+
+
+def describe(model, rows):
+    """Return what a model holds, and what it says of some rows."""
+    found = {name: getattr(model, name) for name in ATTRIBUTES if hasattr(model, name)}
+    found |= {"predict": model.predict(rows[:40]), "score": model.score(rows)}
+    if isinstance(model, FBPCluStream):
+        found["slot"] = model.summarize(256, 1024).centers
+    return {name: np.asarray(value).tolist() for name, value in found.items()}
+
+
+def answers(model, name):
+    """Describe a stored model, and again once it has learned the other chunks."""
+    chunks = chunks_for(name)
+    before = describe(model, chunks[-1])
+    labels = fit_stream(model, chunks[N_STORED:]).labels_.tolist()
+    return {"before": before, "labels": labels, "after": describe(model, chunks[-1])}
+
+
+def write():
+    folder = FOLDER / "mature" / skstream.__version__.rpartition(".")[0]
+    folder.mkdir(parents=True)
+    expected = {}
+    for name, make in MAKERS.items():
+        path, chunks = folder / f"{name}.skstream", chunks_for(name)[:N_STORED]
+        if name == "checkpoint":
+            model = fit_stream(make(), chunks, checkpoint=path)
+        else:
+            save(model := fit_stream(make(), chunks), path)
+            path.with_suffix(".pickle").write_bytes(pickle.dumps(model))
+        expected[name] = answers(model, name)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    write()
