@@ -7,7 +7,7 @@ from .partition import BFR, KMedoids
 from .streaming import StreamPipeline, fit_stream, load, save
 from .trajectory import SplineTrajectoryKMeans
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BFR",

@@ -25,7 +25,7 @@ from skstream import (
 )
 
 from .helpers import three_groups
-from .stored_models import FOLDER
+from .stored_models import FOLDER, own_score
 
 N_STORED = 13  # chunks learned before storing; two more follow
 
@@ -67,21 +67,25 @@ def chunks_for(name):
     return np.split(X, 16)[: N_STORED + 2]
 
 
-def describe(model, rows):
+def describe(model, rows, score):
     """Return what a model holds, and what it says of some rows."""
     found = {name: getattr(model, name) for name in ATTRIBUTES if hasattr(model, name)}
-    found |= {"predict": model.predict(rows[:40]), "score": model.score(rows)}
+    found |= {"predict": model.predict(rows[:40]), "score": score(model, rows)}
     if isinstance(model, FBPCluStream):
         found["slot"] = model.summarize(256, 1024).centers
     return {name: np.asarray(value).tolist() for name, value in found.items()}
 
 
-def answers(model, name):
+def answers(model, name, score=own_score):
     """Describe a stored model, and again once it has learned the other chunks."""
     chunks = chunks_for(name)
-    before = describe(model, chunks[-1])
+    before = describe(model, chunks[-1], score)
     labels = fit_stream(model, chunks[N_STORED:]).labels_.tolist()
-    return {"before": before, "labels": labels, "after": describe(model, chunks[-1])}
+    return {
+        "before": before,
+        "labels": labels,
+        "after": describe(model, chunks[-1], score),
+    }
 
 
 def write():

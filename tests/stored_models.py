@@ -17,11 +17,15 @@ from .helpers import MAKERS, WRAPPERS, three_groups
 FOLDER = Path(__file__).parent / "stored"
 
 
-def answers(model, rows):
+def own_score(model, rows):
+    return model.score(rows)
+
+
+def answers(model, rows, score=own_score):
     """Return a model's score, then its labels and score on learning the rows."""
-    before = model.score(rows)
+    before = score(model, rows)
     labels = getattr(model.partial_fit(rows), "labels_", rows[:0])
-    return {"score": before, "labels": labels.tolist(), "next": model.score(rows)}
+    return {"score": before, "labels": labels.tolist(), "next": score(model, rows)}
 
 
 def rows_for(name):

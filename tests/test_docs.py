@@ -33,12 +33,14 @@ def run_script(name, *arguments, monkeypatch):
     runpy.run_path(str(ROOT / "docs/examples" / name), run_name="__main__")
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_the_tour_finds_the_recessions(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_script("tour.py", monkeypatch=monkeypatch)
     output = capsys.readouterr().out
     assert output.count("\n---") == 5
     assert re.search(r"^ +1974 .*1982", output, re.M)
+    assert "picks 3 components" in output
     assert "nan" not in output.lower().split()
     (figure,) = tmp_path.glob("*.png")
     assert figure.name in output

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstream import fit_stream, load, save
+from skstream import EMM, ReclusteredEMM, fit_stream, load, save
 
 from . import mature_models
-from .stored_models import FOLDER, answers, rows_for
+from .earlier_scores import score_before_0_3
+from .stored_models import FOLDER, answers, own_score, rows_for
 
 # Each file maps a name to a model in mid-stream, more rows, and what the release that
 # wrote it answered before and after learning them.
@@ -29,9 +30,9 @@ def test_a_pickle_of_the_first_release_opens_and_continues(path, name, tmp_path)
     save(model, tmp_path / "migrated")
     assert load(tmp_path / "migrated").score(X) == model.score(X)
     assert model.get_params().items() >= case["params"].items()
-    assert model.score(X) == pytest.approx(case["score"])
+    assert score_before_0_3(model, X) == pytest.approx(case["score"])
     assert_array_equal(model.partial_fit(X).labels_, case["next_labels"])
-    assert model.score(X) == pytest.approx(case["next_score"], rel=1e-3)
+    assert score_before_0_3(model, X) == pytest.approx(case["next_score"], rel=1e-3)
 
 
 def each_file(folders):
@@ -39,6 +40,11 @@ def each_file(folders):
     return pytest.mark.parametrize(
         "path", sorted(paths), ids=lambda path: f"{path.parent.name}/{path.name}"
     )
+
+
+def score_of(path):
+    """Return the score of the release that stored a model."""
+    return score_before_0_3 if path.parent.name == "0.2" else own_score
 
 
 def open_stored(path):
@@ -51,17 +57,17 @@ def open_stored(path):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_stored_model_opens_and_continues(path):
     model, expected = open_stored(path)
-    found = answers(model, rows_for(path.stem)[1])
+    found = answers(model, rows_for(path.stem)[1], score_of(path))
     assert found["score"] == pytest.approx(expected["score"])
     assert found["labels"] == expected["labels"]
     assert found["next"] == pytest.approx(expected["next"], rel=1e-3)
 
 
-def assert_describes(found, expected):
+def assert_describes(found, expected, atol=1e-7):
     assert found.keys() == expected.keys()
     for name, value in expected.items():
         if np.asarray(value).dtype.kind == "f":
-            assert_allclose(found[name], value, rtol=1e-6, atol=1e-7, err_msg=name)
+            assert_allclose(found[name], value, rtol=1e-6, atol=atol, err_msg=name)
         else:
             assert found[name] == value, name
 
@@ -70,10 +76,11 @@ def assert_describes(found, expected):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_model_past_its_warm_up_opens_and_continues(path):
     model, expected = open_stored(path)
-    found = mature_models.answers(model, path.stem)
+    found = mature_models.answers(model, path.stem, score_of(path))
     assert_describes(found["before"], expected["before"])
     assert found["labels"] == expected["labels"]
-    assert_describes(found["after"], expected["after"])
+    # Up to 0.2, a mixture added 1e-8 of the overall variance of 150 to its own.
+    assert_describes(found["after"], expected["after"], atol=2e-6)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("mature/*/checkpoint.skstream")))
@@ -83,4 +90,31 @@ def test_a_stored_checkpoint_resumes(path, tmp_path):
     model = mature_models.MAKERS["checkpoint"]()
     fit_stream(model, chunks, checkpoint=shutil.copy(path, tmp_path))
     assert model.labels_.tolist() == expected["labels"]
-    assert_describes(mature_models.describe(model, chunks[-1]), expected["after"])
+    found = mature_models.describe(model, chunks[-1], score_of(path))
+    assert_describes(found, expected["after"])
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, mature_models.scaled])
+def test_a_checkpoint_resumes_with_the_default_of_its_release(
+    wrap, tmp_path, monkeypatch
+):
+    chunks, old, new = (
+        mature_models.chunks_for("emm")[:4],
+        tmp_path / "a",
+        tmp_path / "b",
+    )
+
+    def make(**params):
+        return wrap(ReclusteredEMM(EMM(3.0), 3, random_state=0, **params))
+
+    with monkeypatch.context() as patch:
+        patch.setattr("skstream.__version__", "0.2.0")
+        fit_stream(make(method="average"), chunks[:2], checkpoint=old)
+    resumed = fit_stream(make(), chunks, checkpoint=old)
+    assert "average" in resumed.get_params().values()
+    assert_array_equal(
+        resumed.labels_, fit_stream(make(method="average"), chunks).labels_
+    )
+    fit_stream(make(method="average"), chunks[:2], checkpoint=new)
+    with pytest.raises(ValueError, match=r"differs from this one in .*method"):
+        fit_stream(make(), chunks, checkpoint=new)

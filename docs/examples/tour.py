@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
-from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels import datasets
@@ -41,7 +41,7 @@ def economic_states(ax):
     macro = datasets.macrodata.load_pandas().data
     X = macro[["unemp", "tbilrate"]].set_axis(["unemployment", "interest"], axis=1)
     thresholds = {"threshold": [0.1, 0.3, 1, 1.5, 2, 3, 5, 10, 30]}
-    search = GridSearchCV(EMM(), thresholds, cv=TimeSeriesSplit(4)).fit(X)
+    search = GridSearchCV(EMM(), thresholds).fit(X)
     emm = search.best_estimator_
     print(f"GridSearchCV picks threshold {emm.threshold}: {emm.n_states_} states.")
     states = pd.DataFrame(emm.cluster_centers_, columns=X.columns)
@@ -73,23 +73,21 @@ def fertility_paths(ax):
 def wine_cultivars(ax):
     heading("EMGaussianMixture: 178 wines of three cultivars, in a Pipeline")
     X, cultivars = load_wine(return_X_y=True)
-    mixture = EMGaussianMixture(covariance_type="diag", n_init=5, random_state=0)
+    pipeline = make_pipeline(StandardScaler(), EMGaussianMixture(random_state=0))
+    name, sizes = "emgaussianmixture__n_components", range(1, 7)
+    folds = KFold(5, shuffle=True, random_state=0)  # the wines are sorted by cultivar
+    search = GridSearchCV(pipeline, {name: sizes}, cv=folds).fit(X)
     rows = {}
-    for k in range(1, 7):
-        pipeline = make_pipeline(StandardScaler(), mixture.set_params(n_components=k))
-        labels = pipeline.fit_predict(X)
+    for k, score in zip(sizes, search.cv_results_["mean_test_score"], strict=True):
+        labels = pipeline.set_params(**{name: k}).fit_predict(X)
         rows[k] = {
-            "MDL": mixture.mdl_,
-            "Fisher": mixture.fisher_,
+            "held-out score": score,
+            "MDL": pipeline[-1].mdl_,
+            "Fisher": pipeline[-1].fisher_,
             "adjusted Rand, %": 100 * adjusted_rand_score(cultivars, labels),
         }
     show(pd.DataFrame(rows).T.rename_axis(columns="components"))
-    search = GridSearchCV(
-        pipeline,
-        {"emgaussianmixture__n_components": range(1, 6)},
-        cv=KFold(5, shuffle=True, random_state=0),
-    ).fit(X)
-    print(f"GridSearchCV picks {search.best_estimator_[-1].n_components} components.")
+    print(f"GridSearchCV picks {search.best_params_[name]} components.")
     MixtureDisplay.from_estimator(search, X, ax=ax)
     ax.set_title("EMGaussianMixture: wines", loc="left")
 
@@ -104,9 +102,8 @@ def health_visits(ax):
         f"Rows summarised: {bfr.n_discarded_:,} near a cluster, {bfr.n_compressed_} "
         f"compressed, {bfr.n_retained_} retained."
     )
-    inertia = (bfr.transform(X).min(axis=1) ** 2).sum()
     best = KMeans(8, n_init=10, random_state=0).fit(X).inertia_
-    print(f"One pass ends at {inertia / best:.3f} times the inertia of full k-means.")
+    print(f"One pass ends at {bfr.inertia_ / best:.3f} times the inertia of k-means.")
     BFRDisplay.from_estimator(bfr, ax=ax)
     ax.set_title("BFR: all it keeps of 20,190 records", loc="left")
 

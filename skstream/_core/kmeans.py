@@ -42,8 +42,8 @@ def seed_centers(
     """
     n, size = len(points), min(n_clusters, len(points))
     draws = np.random.RandomState(int(rng.integers(2**31)))
-    # The expanded square is accurate only near the origin.
-    centred = points - np.average(points, axis=0, weights=weights)
+    # The expanded square is accurate only near the origin, and a far row moves a mean.
+    centred = points - np.median(points[:: n // 32 + 1], axis=0)
     norms = np.einsum("ij,ij->i", centred, centred)
     chosen, least = np.empty(size, np.int64), np.full(n, np.inf)
     trials = np.array([draws.choice(n, p=weights / weights.sum())])
@@ -136,8 +136,10 @@ def search(
     """Return the best of `n_starts` fresh starts and the centres `warm`."""
     starts = [] if warm is None else [warm]
     starts += [seed_centers(points, weights, n_clusters, rng) for _ in range(n_starts)]
-    found = (relocate(points, weights, centers) for centers in starts)
-    return min(found, key=lambda partition: partition.inertia)
+    found = [relocate(points, weights, centers) for centers in starts]
+    # Of starts that end alike, rounding must not choose whose numbering is kept.
+    enough = min(partition.inertia for partition in found) * (1 + 1e-9)
+    return next(partition for partition in found if not partition.inertia > enough)
 
 
 def follow_centers(

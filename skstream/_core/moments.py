@@ -14,8 +14,6 @@ from .typing import Bools, Floats, Ints, Rows
 
 # Fading stops here, so that scatter over weight stays a variance.
 LIGHTEST = 1e-100
-# The share of the overall variance that keeps a cluster's own above zero.
-VARIANCE_FLOOR = 1e-9
 
 
 class Moments(NamedTuple):
@@ -181,12 +179,3 @@ def summarize(X: Rows, weights: Floats, labels: Ints, n_groups: int) -> Moments:
     groups = Moments.zeros(n_groups, X.shape[1])
     _pool_groups(groups, Moments(weights, X, np.empty((0, 0))), labels)
     return groups
-
-
-def feature_scales(variance: Floats) -> Floats:
-    """Return a positive variance per feature, for floors to be relative to.
-
-    A constant feature has no scale of its own and borrows that of the others.
-    """
-    varies = variance > 1e-250
-    return np.where(varies, variance, variance[varies].mean() if varies.any() else 1.0)

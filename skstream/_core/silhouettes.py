@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from .typing import Floats, Ints
+from .typing import Bools, Floats, Ints
+
+# Of an even share of the weight.
+_LEAST_SHARE = 0.1
 
 
 def centroid_silhouettes(distances: Floats, own: Ints) -> tuple[Ints, Floats]:
@@ -21,3 +24,21 @@ def centroid_silhouettes(distances: Floats, own: Ints) -> tuple[Ints, Floats]:
     defined = np.isfinite(larger) & (larger > 0)
     values[defined] = (b[defined] - a[defined]) / larger[defined]
     return np.where(np.isfinite(b), neighbor, -1), values
+
+
+def has_fair_share(weights: Floats) -> Bools:
+    """Mark the clusters that are more than a few outliers beside the rest."""
+    return weights >= _LEAST_SHARE * weights.sum() / max(np.count_nonzero(weights), 1)
+
+
+def rival_silhouettes(
+    distances: Floats, own: Ints, weights: Floats, alone: float = 0.0
+) -> Floats:
+    """Return silhouettes against the clusters that hold a fair share of the weight.
+
+    A few far rows would otherwise make a cluster from which all the rest seem
+    perfectly apart. A row with no such rival gets the value `alone`.
+    """
+    counted = has_fair_share(weights) | (np.arange(len(weights)) == own[:, None])
+    neighbor, values = centroid_silhouettes(np.where(counted, distances, np.inf), own)
+    return np.where(neighbor < 0, alone, values)

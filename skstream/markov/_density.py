@@ -1,70 +1,104 @@
-"""The density of a row given the state before it, which is a model's score."""
+"""The score of a model with a chain: how well its states foretell the next row."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import entr, logsumexp
 
 from .._core.base import mean_score
 from .._core.blocks import as_block, map_threads, row_blocks
+from .._core.floors import bulk_moments, count_varying, typical_variance, variance_floor
 from .._core.gaussian import DiagonalGaussians
-from .._core.moments import VARIANCE_FLOOR, feature_scales
+from .._core.levels import Levels
 from .._core.typing import Bools, Floats, Ints, Rows
 from ._chain import Chain, count_matrix, frequencies, previous_labels
 from ._sequences import has_values
 from ._spreads import Spreads
 
-# Rows' worth of trust in the pooled variance, beside a state's own.
+# Rows' worth of trust in the typical variance, beside a state's own.
 _SHRINKAGE = 4.0
-# Transitions' worth of trust in the state frequencies, beside a state's own row.
-_SMOOTHING = 1.0
-_BACKGROUND_VARIANCE = 4.0
+# The whole entropy would favour one state over clusters that merely touch.
+_ENTROPY_SHARE = 0.5
+
+
+class Verdict(NamedTuple):
+    """What a model makes of each row; NaN for one with no value."""
+
+    log_densities: Floats
+    charges: Floats
+
+    def score(self) -> float:
+        """Return the mean log density, less the charges."""
+        scores = self.log_densities - self.charges
+        return mean_score(scores[~np.isnan(scores)], "row with a value")
 
 
 class StepDensity:
     """A mixture of the states and a background, weighted by the previous state.
 
     Too small a threshold leaves new rows to the background, and too large a one
-    blurs clusters together, so held-out density peaks between the two.
+    blurs clusters together. But on measured data many small states still describe
+    the density best, so the score also charges for overlap and for parameters.
     """
 
-    def __init__(self, spreads: Spreads, chain: Chain) -> None:
+    def __init__(self, spreads: Spreads, chain: Chain, levels: Levels) -> None:
         weights, means, scatters = spreads
-        overall = spreads.pooled(np.zeros(len(weights), np.int64), 1)
-        center, spread = overall.means[0], feature_scales(overall.variances()[0])
-
-        pooled = scatters.sum(axis=0) / np.maximum(overall.weights[0], 1e-300)
-        variances = (scatters + _SHRINKAGE * pooled) / (weights + _SHRINKAGE)
-        variances += VARIANCE_FLOOR * spread
+        typical = typical_variance(weights, spreads.variances())
+        floor = variance_floor(typical, levels)
+        self._center, overall = bulk_moments(weights, means, spreads.variances())
+        spread = np.maximum(overall, floor)
+        variances = (scatters + _SHRINKAGE * typical) / (weights + _SHRINKAGE)
         # A state knows nothing of a feature it has never seen.
         seen = weights > 0
         self._gaussians = DiagonalGaussians(
-            np.vstack([np.where(seen, means, center), center]),
-            np.vstack(
-                [np.where(seen, variances, spread), _BACKGROUND_VARIANCE * spread]
-            ),
+            np.where(seen, means, self._center),
+            np.where(seen, np.maximum(variances, floor), spread),
         )
+        self._deviation = np.sqrt(spread)
+
+        visits = chain.visits * chain.scale
+        n_rows = visits.sum()
+        # A state that has faded below one row counts in part.
+        n_states = max(np.minimum(visits, 1.0).sum(), 1.0)
         self._counts = count_matrix(chain)
-        self._frequencies = frequencies(chain.visits)
-        self._background = 1.0 / (1.0 + chain.visits.sum() * chain.scale)
+        self._smoothing = n_states * frequencies(chain.visits)
+        # New rows will miss every state about as often as learned rows did.
+        self._background = n_states / (n_states + n_rows)
+        # As in Akaike's criterion, a nat for each mean and variance.
+        self._cost = 2 * count_varying(overall, levels) * n_states / max(n_rows, 1.0)
 
-    def log_density(self, block: Floats, previous: Ints) -> Floats:
-        """Score rows, given the position of the state before each (-1 for none)."""
-        shares = self._counts[previous + 1].toarray() + _SMOOTHING * self._frequencies
+    def _log_background(self, block: Floats) -> Floats:
+        """Return Cauchy's log density: its tails keep a far row from deciding all."""
+        widths = np.hypot(block - self._center, self._deviation)
+        return np.nansum(np.log(self._deviation / np.pi) - 2 * np.log(widths), axis=1)
+
+    def _judge(self, block: Floats, previous: Ints) -> Floats:
+        """Return each row's log density and entropy, or NaN if it has no value.
+
+        `previous` has the position of the state before each row, or -1 for none.
+        """
+        shares = self._counts[previous + 1].toarray() + self._smoothing
         shares *= (1 - self._background) / shares.sum(axis=1, keepdims=True)
-        shares = np.column_stack([shares, np.full(len(block), self._background)])
         with np.errstate(divide="ignore"):
-            joint = self._gaussians.log_density(block) + np.log(shares)
-        return logsumexp(joint, axis=1)
+            joint = np.column_stack(
+                [
+                    self._gaussians.log_density(block) + np.log(shares),
+                    self._log_background(block) + np.log(self._background),
+                ]
+            )
+        densities = logsumexp(joint, axis=1)
+        entropies = entr(np.exp(joint - densities[:, None])).sum(axis=1)
+        return np.where(has_values(block), [densities, entropies], np.nan)
 
-    def score(
+    def judge(
         self, X: Rows, positions: Ints, starts: Bools, n_jobs: int | None
-    ) -> float:
-        """Return the mean log density of the rows, whose states are at `positions`."""
+    ) -> Verdict:
+        """Judge the rows, whose states are at `positions`."""
         previous = previous_labels(positions, starts, -1)
 
-        def score_block(rows: slice) -> Floats:
-            block = as_block(X[rows])
-            return self.log_density(block, previous[rows])[has_values(block)]
+        def judge_block(rows: slice) -> Floats:
+            return self._judge(as_block(X[rows]), previous[rows])
 
-        blocks = row_blocks(len(X), max(X.shape[1], len(self._frequencies)))
-        scores = np.concatenate(list(map_threads(score_block, blocks, n_jobs)))
-        return mean_score(scores, "row with a value")
+        blocks = row_blocks(len(X), max(X.shape[1], len(self._smoothing)))
+        densities, entropies = np.hstack(list(map_threads(judge_block, blocks, n_jobs)))
+        return Verdict(densities, _ENTROPY_SHARE * entropies + self._cost)

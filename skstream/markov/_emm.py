@@ -10,6 +10,7 @@ from sklearn.utils import Bunch
 from .._core.base import DistancesMixin, PartitionedEstimator
 from .._core.blocks import as_block, map_rows, map_threads, slices
 from .._core.distances import METRICS, Distance, distance_table, encode_metric
+from .._core.folds import check_coverage, in_search
 from .._core.limits import check_memory
 from .._core.moments import fade_factor
 from .._core.parameters import check_integer, check_number, check_option
@@ -19,7 +20,7 @@ from .._core.typing import Floats, Ints, Rows, Table
 from .._core.validation import check_values
 from . import _model_edits
 from ._chain import count_matrix, from_counts
-from ._density import StepDensity
+from ._density import StepDensity, Verdict
 from ._emm_editing import EditableEMM
 from ._learning import Model, check_domain, learn, learn_part, no_model
 from ._one_row import join_row
@@ -216,9 +217,11 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         return map_rows(distances, X, self.n_states_, self.n_jobs)
 
     def score(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> float:
-        """Return the mean log density of each row, given the previous row's state.
+        """Return how well the previous row's state foretells each row.
 
-        On held-out rows this is comparable across thresholds and metrics.
+        It is the mean `log_density`, less half the entropy of the rows' assignment to
+        states, less a nat for each mean and variance over the rows learned. On
+        held-out rows this is comparable across thresholds and metrics.
 
         Parameters
         ----------
@@ -233,11 +236,22 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         float
             In nats; higher is better.
         """
-        X = self._read_query(X)
-        starts, _ = sequence_starts(sequence_ids, len(X))
-        density = StepDensity(self._spreads(), self._state.chain)
-        positions, _ = self._match(X, 0.0, True)
-        return density.score(X, positions, starts, self.n_jobs)
+        return self._judge(X, sequence_ids).score()
+
+    def log_density(self, X: Table, *, sequence_ids: Table = None) -> Floats:
+        """Return the log density of each row, given the previous row's state.
+
+        Parameters
+        ----------
+        X, sequence_ids
+            As in `score`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            In nats, and NaN for a break.
+        """
+        return self._judge(X, sequence_ids).log_densities
 
     def surprise(
         self, X: Table, state: int | None = -1, *, sequence_ids: Table = None
@@ -485,6 +499,17 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         )
         found, gaps = map(np.concatenate, zip(*parts, strict=True))
         return found, gaps
+
+    def _judge(self, X: Table, sequence_ids: Table) -> Verdict:
+        X = self._read_query(X)
+        starts, _ = sequence_starts(sequence_ids, len(X))
+        density = StepDensity(self._spreads(), self._state.chain, self._state.levels)
+        positions, gaps = self._match(X, 0.0, True)
+        if in_search():
+            outside = (gaps > self.thresholds_[positions])[positions >= 0]
+            founders = self.n_states_ / self.cluster_counts_.sum()
+            check_coverage(outside, founders, X, self._rules()[0])
+        return density.judge(X, positions, starts, self.n_jobs)
 
     def _path(self, X: Rows, match: str | float, sequence_ids: Table = None) -> Path:
         starts, _ = sequence_starts(sequence_ids, len(X))

@@ -183,6 +183,8 @@ class EditableEMM(RowModel, EditableChainModel):
             - "transitions": the same with average linkage of the Hellinger distance,
               from 0 to 1, between the rows of `transition_matrix`.
             - "kmeans" or "kmedoids": `n_clusters` of the centres, weighted by count.
+            - "auto": the first for the Euclidean metric and else the second, but a
+              few far rows join the nearest cluster rather than take one.
             - "reachability": join all centres linked by steps shorter than `height`.
             - "threshold": cluster the centres as rows, with `height` as threshold.
             - A scikit-learn clusterer, cloned and fitted to the centres, or to their
@@ -191,7 +193,7 @@ class EditableEMM(RowModel, EditableChainModel):
         height : float, default=None
             A distance, in the model's metric.
         random_state : int, RandomState instance or None, default=0
-            For "kmeans" and "kmedoids".
+            For "auto", "kmeans" and "kmedoids".
 
         Returns
         -------

@@ -13,9 +13,12 @@ from sklearn.cluster import KMeans
 from .._core.blocks import as_block, row_blocks
 from .._core.distances import EUCLIDEAN, Metric, distance_table
 from .._core.foreign import size_parameter
+from .._core.kmeans import search
 from .._core.limits import check_memory
 from .._core.medoids import find_medoids
+from .._core.nearest import nearest
 from .._core.parameters import check_integer, check_number, check_option, draw_seed
+from .._core.silhouettes import has_fair_share
 from .._core.typing import Floats, Ints, Seed
 from ._chain import frequencies
 from ._learning import Model
@@ -26,8 +29,11 @@ from ._walks import moves
 _EUCLIDEAN_LINKAGES = ("ward", "centroid", "median")
 LINKAGES = ("average", "single", "complete", "weighted", *_EUCLIDEAN_LINKAGES)
 TREES = (*LINKAGES, "transitions")
-BY_COUNT = (*TREES, "kmeans", "kmedoids")
+BY_COUNT = (*TREES, "kmeans", "kmedoids", "auto")
 _BY_HEIGHT = ("reachability", "threshold")
+# A group of fewer rows than this, and of a negligible share of them, is outliers.
+_FEW_ROWS = 5
+_MOST_ROUNDS = 10
 
 
 def _check_table(n: int) -> None:
@@ -126,6 +132,41 @@ def _by_estimator(
     return estimator.fit_predict(_filled_centers(states))
 
 
+def _by_medoids(
+    table: Floats, kept: Ints, k: int, weights: Floats, rng: np.random.Generator
+) -> Ints:
+    """Group all states around k medoids of those `kept`."""
+    among = table if len(kept) == len(table) else table[np.ix_(kept, kept)]
+    medoids = kept[find_medoids(among, k, weights[kept], rng)]
+    groups = table[:, medoids].argmin(axis=1)
+    groups[medoids] = np.arange(len(medoids))
+    return groups
+
+
+def _by_weight(
+    states: States, metric: Metric, k: int, weights: Floats, rng: np.random.Generator
+) -> Ints:
+    """Group by k-means, or k-medoids for other metrics, and spend no group on outliers.
+
+    States that make such a group are left out of the next try, and join the nearest.
+    """
+    euclidean, kept = metric == EUCLIDEAN, np.arange(len(weights))
+    points = _filled_centers(states) if euclidean else center_distances(states, metric)
+    for _ in range(_MOST_ROUNDS):
+        if euclidean:
+            centers = search(points[kept], weights[kept], k, 3, rng).centers
+            groups = nearest(points, centers)[0]
+        else:
+            groups = _by_medoids(points, kept, k, weights, rng)
+        rows = np.zeros(k)
+        np.add.at(rows, groups[kept], states.counts[kept] * states.scale)
+        sound = ((rows >= _FEW_ROWS) | has_fair_share(rows))[groups[kept]]
+        if sound.all() or sound.sum() < k:
+            break
+        kept = kept[sound]
+    return groups
+
+
 def _check_request(
     n: int, n_clusters: int | None, method: Any, height: float | None
 ) -> None:
@@ -197,11 +238,12 @@ def group_states(
         kmeans = KMeans(n_clusters, n_init=10, random_state=draw_seed(random_state))
         groups = kmeans.fit_predict(_filled_centers(states), sample_weight=weights)
     else:
-        table = center_distances(states, metric)
-        rng = np.random.default_rng(draw_seed(random_state))
-        medoids = find_medoids(table, n_clusters or n, weights, rng)
-        groups = table[:, medoids].argmin(axis=1)
-        groups[medoids] = np.arange(len(medoids))
+        k, rng = n_clusters or n, np.random.default_rng(draw_seed(random_state))
+        if method == "auto":
+            groups = _by_weight(states, metric, k, weights, rng)
+        else:
+            table = center_distances(states, metric)
+            groups = _by_medoids(table, np.arange(n), k, weights, rng)
 
     # Noise stays as it is: each such state is a group.
     groups = np.asarray(groups, np.int64)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.blocks import slices
 from .._core.distances import KL, Metric, encode_metric
+from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
 from .._core.moments import fade_factor
 from .._core.report import progress
 from .._core.typing import Bools, Floats, Ints, Rows, Table
@@ -23,11 +24,12 @@ class Model(NamedTuple):
     chain: Chain
     sequence_id: Hashable  # of the last row, or None
     has_evicted: bool
+    levels: Levels = UNRECORDED
 
 
 def no_model(n_features: int) -> Model:
     """Return a model that has seen nothing."""
-    return Model(no_states(n_features), no_chain(), None, False)
+    return Model(no_states(n_features), no_chain(), None, False, no_levels(n_features))
 
 
 def read_rules(params: dict[str, Any]) -> tuple[Metric, Rules]:
@@ -83,7 +85,7 @@ def _learn_span(
     bits: Floats,
 ) -> Model:
     """Cluster rows and then count their steps; overwrite `labels` and `bits`."""
-    before, chain, _, has_evicted = model
+    before, chain, _, has_evicted, levels = model
     states = learn_states(before, X, metric, rules, labels, bits)
     if states.next_id > before.next_id:
         new_ids = np.arange(before.next_id, states.next_id)
@@ -91,7 +93,7 @@ def _learn_span(
     chain = record(chain, labels, starts, rules.fade, bits)
     if len(chain.ids) > len(states.ids):
         chain, has_evicted = with_states(chain, states.ids), True
-    return Model(states, chain, sequence_id, has_evicted)
+    return Model(states, chain, sequence_id, has_evicted, add_levels(levels, X))
 
 
 def learn_part(metric: Metric, rules: Rules, X: Rows) -> tuple[Model, int]:

@@ -7,6 +7,7 @@ from scipy.sparse import vstack
 
 from .._core.blocks import as_block
 from .._core.distances import KL, Metric, distance_table
+from .._core.levels import merge_levels
 from .._core.limits import check_memory
 from .._core.typing import Floats, Ints
 from . import _chain
@@ -135,6 +136,7 @@ def combined(
     thresholds = np.concatenate([ours.thresholds, theirs.thresholds[new]])
     spreads = ours.spreads().stacked(theirs.spreads()).pooled(groups, len(ids))
     model = _assemble(model, chain, thresholds, centers, spreads)
+    model = model._replace(levels=merge_levels(model.levels, other.levels))
     if len(ids) <= rules.max_states:
         return model
     kept = np.sort(np.argsort(chain.visits, kind="stable")[-rules.max_states :])

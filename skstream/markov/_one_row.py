@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.blocks import as_block
 from .._core.compile import kernel, subroutine
+from .._core.levels import count_new
 from .._core.typing import Floats, Ints, Rows
 from ._chain import Chain
 from ._grid import NO_GRID
@@ -31,19 +32,20 @@ def join_row(
     model: Model, X: Floats, params: dict[str, Any]
 ) -> tuple[Model, Ints, Floats] | None:
     """Return the model, label and surprise, or None if the general way is needed."""
-    states, chain, _, has_evicted = model
+    states, chain, _, has_evicted, levels = model
     if callable(metric := params["metric"]) or metric == "kl":
         return None
     settings = _settings(metric, params["center"], params["threshold"], params["decay"])
     done, states_end, chain_end, labels, bits = _join(
-        *states, *chain[1:], as_block(X), *settings
+        *states, *chain[1:], *levels, as_block(X), *settings
     )
     if not done:
         return None
     # The classes' own constructors would add a tenth to the call.
     states = tuple.__new__(States, states[:2] + states_end)
     chain = tuple.__new__(Chain, chain[:1] + chain_end)
-    return tuple.__new__(Model, (states, chain, None, has_evicted)), labels, bits
+    model = tuple.__new__(Model, (states, chain, None, has_evicted, levels))
+    return model, labels, bits
 
 
 @subroutine
@@ -74,6 +76,8 @@ def _join(
     visits: Floats,
     departures: Floats,
     total: float,
+    level_values: Floats,
+    level_table: Floats,
     X: Floats,
     metric: int | None,
     root: bool | None,
@@ -109,4 +113,7 @@ def _join(
         merge_steps(keys, steps, new_key, new_count, *merged)
         keys, steps = merged
     chain = keys, steps, step_scale, current, visits, departures, total
-    return n_done == 1 and not rescaled, (*rows, next_id, scale), chain, labels, bits
+    done, new = n_done == 1 and not rescaled, np.empty(1, np.bool_)
+    for f in range(len(level_values)):
+        done &= not count_new(X[0, f:], 1, level_values, level_table, f, new)
+    return done, (*rows, next_id, scale), chain, labels, bits

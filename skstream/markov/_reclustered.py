@@ -33,10 +33,11 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         It is cloned; ``EMM()`` by default.
     n_clusters : int, default=2
         With fewer states than this, each is a cluster.
-    method : str or clusterer, default="average"
-        Any method of `EMM.recluster` that takes a number of clusters.
+    method : str or clusterer, default="auto"
+        Any method of `EMM.recluster` that takes a number of clusters. "auto" weighs
+        each state by its count, and gives no cluster to a few far rows.
     random_state : int, RandomState instance or None, default=None
-        For "kmeans" and "kmedoids".
+        For "auto", "kmeans" and "kmedoids".
     verbose : bool, default=False
         Show a progress bar while learning.
 
@@ -56,8 +57,8 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
 
     Notes
     -----
-    Each call reclusters, which for a linkage takes time and memory quadratic in the
-    number of states. Feed it large chunks.
+    Each call reclusters, which for a linkage or k-medoids takes time and memory
+    quadratic in the number of states. Feed it large chunks.
 
     Examples
     --------
@@ -79,7 +80,7 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         estimator: EMM | None = None,
         n_clusters: int = 2,
         *,
-        method: Any = "average",
+        method: Any = "auto",
         random_state: Seed = None,
         verbose: bool = False,
     ) -> None:

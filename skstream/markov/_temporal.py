@@ -12,13 +12,14 @@ from sklearn.utils.metaestimators import available_if
 from .._core.base import StreamEstimator
 from .._core.blocks import as_block, row_blocks
 from .._core.foreign import size_parameter
+from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
 from .._core.moments import LIGHTEST, fade_factor, fading_weights
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
 from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import check_values
 from ._chain import Chain, locate, no_chain, with_states
-from ._density import StepDensity
+from ._density import StepDensity, Verdict
 from ._label_scoring import LabelScoring
 from ._recording import OUTLIER, record
 from ._row_model import RowModel
@@ -35,6 +36,7 @@ class _State(NamedTuple):
     # or else 0; a last entry says the same of the row to come.
     waiting: Floats
     waiting_starts: Ints
+    levels: Levels = UNRECORDED
 
 
 def _inner_has(name: str) -> Callable[["TemporalClusterer"], bool]:
@@ -171,7 +173,7 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
 
     @available_if(_inner_has("predict"))
     def score(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> float:
-        """Return the mean log density of each row, given the previous row's label.
+        """Return how well the previous row's label foretells each row.
 
         This is the score of `EMM`, so it compares clusterers and numbers of clusters.
 
@@ -185,10 +187,23 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
         float
             In nats; higher is better.
         """
-        X = self._read_query(X)
-        chain, (starts, _) = self._state.chain, sequence_starts(sequence_ids, len(X))
-        positions = locate(chain.ids, self._predict(X))
-        return StepDensity(self._spreads(), chain).score(X, positions, starts, None)
+        return self._judge(X, sequence_ids).score()
+
+    @available_if(_inner_has("predict"))
+    def log_density(self, X: Table, *, sequence_ids: Table = None) -> Floats:
+        """Return the log density of each row, given the previous row's label.
+
+        Parameters
+        ----------
+        X, sequence_ids
+            As in `score`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            In nats, and NaN for a break.
+        """
+        return self._judge(X, sequence_ids).log_densities
 
     def end_sequence(self) -> Self:
         """Make the next row begin a new sequence.
@@ -255,8 +270,10 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
         X = self._read(X)
         none = np.empty((0, X.shape[1])), np.zeros(1, np.int64)
         if not self._has_state():
-            self._state = _State(no_chain(), Spreads.zeros(0, X.shape[1]), None, *none)
-        chain, spreads, sequence_id, waiting, waiting_starts = self._state
+            spreads, levels = Spreads.zeros(0, X.shape[1]), no_levels(X.shape[1])
+            self._state = _State(no_chain(), spreads, None, *none, levels)
+        chain, spreads, sequence_id, waiting, waiting_starts, levels = self._state
+        levels = add_levels(levels, X)
         starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
         present = rows_with_values(X)
         if whole and not present.any():
@@ -271,7 +288,7 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
             rows = np.vstack([waiting, rows])
         if not (whole or hasattr(self, "estimator_")) and len(rows) < self._n_needed():
             held = rows.astype(np.float64), marks.astype(np.int64)
-            self._state = _State(chain, spreads, sequence_id, *held)
+            self._state = _State(chain, spreads, sequence_id, *held, levels)
             return
         if len(rows):
             labels = self._cluster(as_block(rows), whole)
@@ -280,7 +297,7 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
             self.surprise_[present] = bits[len(waiting) :]
         if marks[-1]:
             chain = chain._replace(current=-1)
-        self._state = _State(chain, spreads, sequence_id, *none)
+        self._state = _State(chain, spreads, sequence_id, *none, levels)
 
     def _cluster(self, rows: Rows, whole: bool) -> Ints:
         """Teach a new `estimator_` the rows, and return their labels."""
@@ -350,6 +367,13 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
             rows = as_block(X if present.all() else X[present])
             labels[present] = self.estimator_.predict(rows)
         return labels
+
+    def _judge(self, X: Table, sequence_ids: Table) -> Verdict:
+        X = self._read_query(X)
+        chain, (starts, _) = self._state.chain, sequence_starts(sequence_ids, len(X))
+        positions = locate(chain.ids, self._predict(X))
+        density = StepDensity(self._spreads(), chain, self._state.levels)
+        return density.judge(X, positions, starts, None)
 
     def _path(self, X: Table, sequence_ids: Table) -> Path:
         X = self._read_query(X)

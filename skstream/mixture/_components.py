@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compile import kernel
-from .._core.moments import LIGHTEST, Moments, feature_scales
-from .._core.typing import Floats, Ints
+from .._core.moments import LIGHTEST, Moments
+from .._core.typing import Bools, Floats, Ints
+from ._floor import Floor
 
 COVARIANCE_TYPES = ("full", "tied", "diag", "spherical")
 
@@ -40,18 +41,19 @@ def add_sums(first: Moments, second: Moments) -> Moments:
 
 
 @kernel
-def _factor(work: Floats, out: Floats) -> bool:
-    """Fill the upper triangles of `out`; tell whether all are positive definite.
+def _factor(work: Floats, out: Floats) -> Bools:
+    """Fill the upper triangles of `out`; tell which are positive definite.
 
     Elimination turns the upper triangle of each covariance in `work` into D L', and
     leaves the inverse of L below. The factor is that inverse, transposed, over root D.
     """
-    d = work.shape[1]
+    d, definite = work.shape[1], np.empty(len(work), np.bool_)
     for j in range(len(work)):
         for p in range(d):
             pivot = work[j, p, p]
-            if not pivot > 0:
-                return False
+            definite[j] = pivot > 0
+            if not definite[j]:
+                break
             work[j, p, p] = 1.0
             for r in range(p + 1, d):
                 multiple, work[j, r, p] = work[j, p, r] / pivot, 0.0
@@ -61,14 +63,14 @@ def _factor(work: Floats, out: Floats) -> bool:
                     work[j, r, f] -= multiple * work[j, p, f]
             for f in range(p + 1):
                 out[j, f, p] = work[j, p, f] / math.sqrt(pivot)
-    return True
+    return definite
 
 
 def precision_factors(covariances: Floats) -> Floats:
     """Return upper triangular U with U @ U.T the inverse of each covariance."""
     if covariances.ndim == 3:
         factors = np.zeros(covariances.shape)
-        if _factor(np.array(covariances, order="C"), factors):
+        if _factor(np.array(covariances, order="C"), factors).all():
             return factors
     elif covariances.min() > 0:
         return 1.0 / np.sqrt(covariances)
@@ -78,34 +80,47 @@ def precision_factors(covariances: Floats) -> Floats:
     )
 
 
-def variance_floor(features: Moments, reg_covar: float) -> Floats:
-    """Return what is added to each feature's variance, given its observed values."""
-    variance = features.scatter[:, 0] / features.weight
-    return reg_covar * (
-        variance if variance.min() > 1e-200 else feature_scales(variance)
-    )
-
-
 def solve(
-    moments: Moments, features: Moments, covariance_type: str, reg_covar: float
+    moments: Moments, features: Moments, covariance_type: str, floor: Floor | None
 ) -> Components:
     """Return the mixture that best fits each component's moments (the M-step)."""
-    weight, floor = moments.weight.sum(), variance_floor(features, reg_covar)
-    covariances = moments.variance()
+    weight, covariances = moments.weight.sum(), moments.variance()
     if covariance_type == "tied":
         covariances[:] = moments.scatter.sum(axis=0) / weight
-    if has_cross_terms(covariance_type):
-        # A light component can be so much wider than the data that its rounding
-        # errors exceed the floor.
-        diagonals = np.einsum("jff->jf", covariances)
-        diagonals += min(reg_covar, 1e-12) * diagonals + floor
-    else:
-        covariances += floor
-    if covariance_type == "spherical":
+    if floor is not None:
+        covariances = _raised(covariances, covariance_type, floor)
+    elif covariance_type == "spherical":
         covariances[:] = covariances.mean(axis=1, keepdims=True)
     weights = np.maximum(moments.weight / weight, LIGHTEST)
     means = np.where(moments.weight[:, None] > 0, moments.mean, features.mean.T)
     return Components(weights, means, covariances, precision_factors(covariances))
+
+
+def _raised(covariances: Floats, covariance_type: str, floor: Floor) -> Floats:
+    """Return the most likely covariances that are nowhere below the floor.
+
+    In units of the floor, that is each covariance with its eigenvalues raised to 1.
+    """
+    least, added = floor
+    if covariance_type == "spherical":
+        means = (covariances + added).mean(axis=1, keepdims=True)
+        return np.maximum(means, least)
+    if covariance_type == "diag":
+        return np.maximum(covariances + added, least)
+    # A component can be so much wider than the rest that its rounding errors exceed
+    # the floor.
+    diagonals = np.einsum("jff->jf", covariances)
+    diagonals += 1e-12 * diagonals + added
+    excess = covariances.copy()
+    np.einsum("jff->jf", excess)[:] -= least
+    if not (thin := ~_factor(excess, np.empty(excess.shape))).any():
+        return covariances
+    roots = np.sqrt(least[thin])
+    units = roots[:, None] * roots[..., None]
+    values, axes = np.linalg.eigh(covariances[thin] / units)
+    lacking = axes * np.sqrt(np.maximum(1 - values, 0.0))[:, None]
+    covariances[thin] += lacking @ lacking.transpose(0, 2, 1) * units
+    return covariances
 
 
 def compact(per_component: Floats, covariance_type: str) -> Floats:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.levels import Levels, add_levels, merge_levels, no_levels
 from .._core.moments import Moments
 from .._core.partitions import LocalPartitions, Partitions
 from .._core.typing import Floats, Ints, Rows
@@ -29,6 +30,8 @@ class Data(NamedTuple):
     sizes: Ints  # the rows in each part
     counts: Ints  # those of them that have weight
     features: Moments  # one summary per feature
+    levels: Levels
+    heaviest: float  # of the weights
 
 
 class Sample(NamedTuple):
@@ -45,15 +48,19 @@ def as_part(X: Rows, weights: Floats | None = None) -> Part:
     return Part(X, np.where(blank_rows(X), 0.0, weights) if has_gaps(X) else weights)
 
 
-def _describe(part: Part) -> tuple[int, int, Moments]:
-    count = int(np.count_nonzero(part.weights))
-    return len(part.rows), count, summarize_features(part.rows, part.weights)
+def _describe(part: Part) -> tuple[int, int, Moments, Levels, float]:
+    rows, weights, _ = part
+    levels = add_levels(no_levels(rows.shape[1]), rows, weights)
+    count = int(np.count_nonzero(weights))
+    heaviest = float(weights.max(initial=0.0))
+    return len(rows), count, summarize_features(rows, weights), levels, heaviest
 
 
 def survey(parts: Partitions) -> Data:
     """Count and summarise parts that are each a `Part`."""
-    sizes, counts, features = zip(*parts.map(_describe), strict=True)
-    return Data(parts, np.array(sizes), np.array(counts), reduce(add_sums, features))
+    sizes, counts, features, levels, heaviest = zip(*parts.map(_describe), strict=True)
+    merged = reduce(add_sums, features), reduce(merge_levels, levels), max(heaviest)
+    return Data(parts, np.array(sizes), np.array(counts), *merged)
 
 
 def local_data(X: Rows, weights: Floats) -> Data:

@@ -1,91 +1,59 @@
-"""Fits in which the variance floor, not the data, has the last word."""
+"""What the user of a mixture should be told, because only the user can mend it."""
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.moments import Moments, total
+from .._core.floors import step_variance
 from .._core.report import warn
-from .._core.typing import Floats
-from ._components import variance_floor
+from .._core.typing import Rows
 from ._em import Fit
 
-# A spread above this share of the overall variance is real, whatever the floor.
-_WIDEST_COLLAPSE = 1e-6
+# A component whose rows supply less than this share of each variance is one point.
+_POINT = 1e-2
+# In deviations of all the rows learned. The tails of measured data end well before.
+_FAR = 300.0
 
 
-def swamped_features(fit: Fit, reg_covar: float) -> list[int]:
-    """List the features that vary within components, but by less than the floor."""
-    moments = fit.moments.diagonal()
-    within = moments.scatter.sum(axis=0) / moments.weight.sum()
-    floor = reg_covar * fit.features.variance()[:, 0]
-    return np.flatnonzero((within < floor) & (within > 1e-16 * floor)).tolist()
+def _collapsed_components(fit: Fit, kind: str) -> list[int]:
+    """List the components with rows enough for a covariance, and all of them equal.
 
-
-def _spreads(moments: Moments, features: Moments, kind: str) -> Floats:
-    """Return variances along each summary's own axes, relative to the features'."""
-    varies = features.scatter[:, 0] > 0
-    scales, variance = variance_floor(features, 1.0)[varies], moments.variance()
-    if kind == "spherical":
-        return variance.sum(axis=1, keepdims=True) / scales.sum()
-    if kind == "diag":
-        return variance[:, varies] / scales
-    if kind == "tied":
-        variance[:] = moments.scatter.sum(axis=0) / moments.weight.sum()
-    root = np.sqrt(scales)
-    relative = variance[:, varies][:, :, varies] / root / root[:, None]
-    return np.asarray(np.linalg.eigvalsh(relative), np.float64)
-
-
-def collapsed_components(fit: Fit, kind: str, reg_covar: float) -> list[int]:
-    """List the components that are flat in more directions than the data are."""
-    if not fit.features.scatter.any():
-        return []
-    flat = min(reg_covar, _WIDEST_COLLAPSE)
-    own = (_spreads(fit.moments, fit.features, kind) < flat).sum(axis=1)
-    shared = (_spreads(total(fit.moments), fit.features, kind) < 100 * flat).sum()
-    return np.flatnonzero(own > shared).tolist()
-
-
-def _feels_floor(fit: Fit, reg_covar: float) -> bool:
-    """Tell cheaply whether the floor may be most of some component's variance."""
-    factors, floor = fit.components.factors, variance_floor(fit.features, reg_covar)
-    terms = "jfg,jfg,f->j" if factors.ndim == 3 else "jf,jf,f->j"
-    # Each direction in which it is adds over 1/2 to the trace of precision x floor.
-    return bool(np.einsum(terms, factors, factors, floor).max() >= 0.5)
-
-
-def diagnose(
-    before: Fit | None,
-    fit: Fit,
-    kind: str,
-    reg_covar: float,
-    warned: tuple[int, ...] | None,
-) -> tuple[int, ...]:
-    """Warn of what is newly wrong, and return the components named as collapsed.
-
-    `warned` has those named earlier. With None, collapse is not looked for.
+    The floor takes care of a few rows, of one flat direction, and of a table in which
+    every feature is recorded in steps, where equal rows are to be expected.
     """
-    if not _feels_floor(fit, reg_covar):
-        return warned or ()
-    # A floor that swamps a feature flattens every component: that is no collapse.
-    if hidden := swamped_features(fit, reg_covar):
-        if not (before and swamped_features(before, reg_covar)):
-            warn(
-                f"reg_covar={reg_covar} inflates the variance within components in "
-                f"features {hidden}, whose overall range is far wider. Remove far "
-                "outliers, or lower reg_covar."
-            )
-        return warned or ()
-    if warned is None:
-        return ()
-    new = [j for j in collapsed_components(fit, kind, reg_covar) if j not in warned]
-    if not new:
-        return warned
-    names = f"Component{'s' * (len(new) > 1)} {', '.join(map(str, new))}"
-    warn(
-        f"{names} collapsed onto too few distinct rows, or onto one value of a "
-        "feature. Only reg_covar keeps the density finite there, so scores are "
-        "inflated. Lower n_components, or choose a simpler covariance_type.",
-        ConvergenceWarning,
-    )
+    covariances, levels = fit.components.covariances, fit.levels
+    if covariances.ndim == 3:
+        covariances = covariances.diagonal(axis1=1, axis2=2)
+    points = (fit.moments.diagonal().variance() < _POINT * covariances).all(axis=1)
+    if kind == "tied" or not points.any():
+        return []
+    if len(levels.steps) and not levels.gaps[levels.steps == 0].any():
+        return []
+    enough = fit.moments.weight / min(fit.heaviest, 1.0) > covariances.shape[1] + 1
+    return np.flatnonzero(points & enough).tolist()
+
+
+def warn_of_collapse(fit: Fit, kind: str, warned: tuple[int, ...]) -> tuple[int, ...]:
+    """Name the collapsed components not yet `warned` of, and return all named."""
+    new = [j for j in _collapsed_components(fit, kind) if j not in warned]
+    if new:
+        names = f"Component{'s' * (len(new) > 1)} {', '.join(map(str, new))}"
+        warn(
+            f"{names} collapsed onto one row that is repeated, as from a stuck sensor "
+            "or a filler for missing rows. Its density inflates the scores. Drop the "
+            "repeats, or lower n_components.",
+            ConvergenceWarning,
+        )
     return (*warned, *new)
+
+
+def warn_of_far_rows(X: Rows, fit: Fit) -> None:
+    """Warn if a held-out value is so far out that its likelihood decides a search."""
+    mean, variance = fit.features.mean[:, 0], fit.features.variance()[:, 0]
+    deviation = np.sqrt(np.maximum(variance, step_variance(fit.levels)))
+    gaps = np.fmax(np.fmax.reduce(X) - mean, mean - np.fmin.reduce(X))
+    if len(far := np.flatnonzero((gaps > _FAR * deviation) & (variance > 0))):
+        warn(
+            f"A held-out value in features {far.tolist()} is over {_FAR:.0f} standard "
+            "deviations out, so its likelihood alone may decide the search. Set it to "
+            "NaN if it is faulty, or pass scoring=neg_icl_scorer and cv=AllData()."
+        )

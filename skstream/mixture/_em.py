@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.blocks import serial_blas
+from .._core.levels import UNRECORDED, Levels
 from .._core.moments import Moments
 from .._core.partitions import Partitions
 from .._core.report import progress
@@ -13,6 +14,7 @@ from .._core.typing import Floats
 from ._components import Components, description_length, fisher, solve, whiten
 from ._data import Data, Part
 from ._expectation import combine, expect, group_rows
+from ._floor import find_floor
 from ._seeding import starts
 
 STOPS = ("likelihood", "priors")
@@ -32,6 +34,8 @@ class Fit(NamedTuple):
     features: Moments = None  # type: ignore[assignment]
     # (n_iter, 3): the QUALITIES after each M-step of that batch EM.
     qualities: Floats = None  # type: ignore[assignment]
+    levels: Levels = UNRECORDED
+    heaviest: float = 1.0  # of the weights that rows came with
 
 
 def _group_part(components: Components, n_jobs: int | None, part: Part) -> Part:
@@ -77,11 +81,14 @@ def climb(
     e_step = _EStep(data.parts, params["n_jobs"])
     shares, log_likelihood = e_step(components)
     n = float(shares.weight.sum())
-    bounds, qualities, n_calm = [bound], [], 0
+    bounds, qualities, n_calm, floor = [bound], [], 0, None
     for _ in progress(range(params["max_iter"]), params["verbose"], "EM", "step"):
         bounds.append(log_likelihood / n)
         moments, priors = shares, components.weights
-        components = solve(moments, data.features, kind, params["reg_covar"])
+        floor = find_floor(
+            moments, data.levels, data.heaviest, kind, params["reg_covar"], floor
+        )
+        components = solve(moments, data.features, kind, floor)
         shares, log_likelihood = e_step(components)
         mdl = description_length(log_likelihood, n, kind, *components.means.shape)
         qualities.append((log_likelihood / n, mdl, fisher(components)))
@@ -100,6 +107,8 @@ def climb(
         converged,
         data.features,
         np.array(qualities),
+        data.levels,
+        data.heaviest,
     )
 
 

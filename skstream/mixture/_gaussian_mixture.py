@@ -6,12 +6,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import entr
 from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import map_rows
+from .._core.folds import check_fold, in_search
 from .._core.limits import check_memory
 from .._core.moments import Moments, fading_weights, total
 from .._core.parameters import (
@@ -37,7 +39,7 @@ from ._components import (
     has_cross_terms,
 )
 from ._data import Data, as_part, local_data, survey
-from ._diagnosis import diagnose
+from ._diagnosis import warn_of_collapse, warn_of_far_rows
 from ._em import QUALITIES, STOPS, Fit, batch_em
 from ._expectation import classify
 from ._missing import blank_rows, has_gaps
@@ -78,13 +80,14 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     n_components : int, default=1
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     init : {"kmeans", "random", "pca"} or array-like of int, default="kmeans"
-        "kmeans" starts from a k-means partition. "pca" seeds k-means at the peaks of
-        the smoothed histogram along the first principal axis. "random" takes random
-        rows as means, each with the covariance of all the data about it; row
-        indices, one per component, do the same with chosen rows.
+        "kmeans" starts from a k-means partition of the features over their ranges, so
+        units do not matter. "pca" seeds k-means at the peaks of the smoothed
+        histogram along the first principal axis. "random" takes random rows as
+        means, each with the covariance of all the data about it; row indices, one
+        per component, do the same with chosen rows.
     n_init : int, default=1
-        Restarts, of which the most likely is kept. After the first, "kmeans" runs
-        on rescaled features, to reach optima that plain k-means leads away from.
+        Restarts, of which the most likely is kept. After the first, "kmeans"
+        stretches the features at random, to reach optima that k-means leads away from.
     max_iter : int, default=100
     tol : float, default=1e-3
         The change that counts as none. 0 runs `max_iter` iterations.
@@ -92,8 +95,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         EM stops when the mean log-likelihood does not change, or, as in the Perl
         module, when no weight has changed three times running.
     reg_covar : float, default=1e-8
-        This share of each feature's overall variance is added to its variance in
-        every component. Unlike scikit-learn's, it does not depend on units.
+        This share of each feature's typical variance within components is added to
+        its variance in every component. Unlike scikit-learn's, it does not depend on
+        units. 0 also lifts the floor (see Notes), which gives plain EM.
     decay : float, default=0.0
         In `partial_fit`, each row fades all before it by ``2 ** -decay``.
     reseed : bool, default=True
@@ -142,6 +146,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
     Notes
     -----
+    Covariances have a floor. It binds where a component has too few rows to show
+    that it is so thin, or is narrower than the step in which a feature is recorded.
+
     Memory is O(n_components * n_features ** 2) for full and tied covariances, and
     O(n_components * n_features) for the others. With `reseed`, a stream also keeps
     a sample of ``max(4000, 10 * n_components * n_features)`` rows.
@@ -311,7 +318,12 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean log-likelihood of the rows of X; higher is better."""
-        return mean_score(self.score_samples(X), "row")
+        X = self._read_query(X)
+        labels, scores = self._classify(X)
+        if len(X) and in_search():
+            check_fold(labels, self.weights_)
+            warn_of_far_rows(X, self._ready().fit)
+        return mean_score(scores, "row")
 
     def mdl(self, X: Table) -> float:
         """Return the description length of X in nats; lower is better.
@@ -325,6 +337,16 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def bic(self, X: Table) -> float:
         """Return the Bayesian information criterion on X; lower is better."""
         return 2 * self.mdl(X)
+
+    def icl(self, X: Table) -> float:
+        """Return the integrated completed likelihood of X; lower is better.
+
+        It is `bic` plus twice the entropy of `predict_proba`, so it also charges for
+        components that overlap (Biernacki, Celeux and Govaert, 2000).
+        """
+        X = self._read_query(X)
+        entropies = self._ask(X, lambda block, c: entr(posterior(block, c)[0]).sum(0))
+        return self.bic(X) + 2 * float(entropies[~blank_rows(X)].sum())
 
     def aic(self, X: Table) -> float:
         """Return Akaike's information criterion on X; lower is better."""
@@ -572,10 +594,10 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
     def _adopt(self, fit: Fit, warm_up: _WarmUp | None, watch: Watch | None) -> None:
         """Make `fit` the model, and warn of what is newly wrong with it."""
-        before, _, seed, _, collapsed = self._state
+        seed, collapsed = self._state.seed, self._state.collapsed
         # Among the first few rows of a stream, collapse is normal.
-        warned = collapsed if warm_up is None else None
-        collapsed = diagnose(before, fit, self._kind(), self.reg_covar, warned)
+        if warm_up is None:
+            collapsed = warn_of_collapse(fit, self._kind(), collapsed)
         self._state = _State(fit, warm_up, seed, watch, collapsed)
 
     def _reseeds(self) -> bool:

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._core.blocks import as_block, row_blocks
 from .._core.compile import kernel
-from .._core.moments import Moments, feature_scales, pool_feature
+from .._core.floors import feature_scales
+from .._core.moments import Moments, pool_feature
 from .._core.typing import Bools, Floats, Ints, Rows
 
 _LOG_2PI = math.log(2 * math.pi)

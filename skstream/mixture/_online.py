@@ -3,12 +3,14 @@
 from typing import Any
 
 from .._core.blocks import slices
+from .._core.levels import add_levels
 from .._core.moments import fade_factor, fading_weights, merge
 from .._core.report import progress
 from .._core.typing import Floats, Rows
 from ._components import solve
 from ._em import Fit
 from ._expectation import expect
+from ._floor import find_floor
 from ._missing import summarize_features
 from ._reseeding import Watch, keep_watch
 
@@ -19,6 +21,7 @@ _STEP_ROWS = 2048
 def _step(fit: Fit, X: Rows, weights: Floats, params: dict[str, Any]) -> Fit:
     """Share out new rows under the current mixture, add them in and solve again."""
     moments, features, kept = fit.moments, fit.features, 1.0
+    heaviest = max(fit.heaviest, float(weights.max()))
     if decay := params["decay"]:
         weights, kept = (
             weights * fading_weights(len(X), decay),
@@ -28,14 +31,15 @@ def _step(fit: Fit, X: Rows, weights: Floats, params: dict[str, Any]) -> Fit:
     new, gain = expect(X, weights, fit.components)
     moments = merge(moments, new)
     features = summarize_features(X, weights, features)
-    components = solve(
-        moments, features, params["covariance_type"], params["reg_covar"]
-    )
+    levels, kind = add_levels(fit.levels, X, weights), params["covariance_type"]
+    floor = find_floor(moments, levels, heaviest, kind, params["reg_covar"])
     return fit._replace(
-        components=components,
+        components=solve(moments, features, kind, floor),
         moments=moments,
         log_likelihood=kept * fit.log_likelihood + gain,
         features=features,
+        levels=levels,
+        heaviest=heaviest,
     )
 
 

@@ -18,9 +18,9 @@ from .._core.moments import LIGHTEST, Moments, fade_factor, fading_weights
 from .._core.typing import Bools, Floats, Rows
 from ._components import Components, count_parameters, draw, solve
 from ._data import local_data
-from ._diagnosis import collapsed_components
 from ._em import Fit, climb
 from ._expectation import classify, expect
+from ._floor import find_floor
 from ._seeding import starts
 from ._tables import distances, log_joint, log_norms
 
@@ -187,18 +187,19 @@ def _challenge(
         return None
     kind, reg_covar = params["covariance_type"], params["reg_covar"] or 1e-12
     params = params | _CHALLENGER | {"reg_covar": reg_covar}
-    data = data._replace(features=fit.features)  # so that the floors are equal
+    data = data._replace(levels=fit.levels)  # so that the floors are equal
     (start,) = starts(data, params, [seed % 2], np.random.default_rng(seed))
     # Rows that were foreign to every component have no label to keep.
     nearest = map_rows(lambda block: distances(block, before).min(axis=0), X, k, None)
     rival = reorder(climb(data, start, params), before, X[nearest < chdtri(d, 1e-3)])
 
     optimism = _optimism(rival.moments.weight, kind, d)
-    changed = _differing(fit, rival, X, weights, optimism, params)
+    changed = _differing(fit, rival, X, weights, optimism)
     if changed.sum() < 2:
         return None
     moments = _transplant(fit.moments, rival.moments, changed)
-    components = solve(moments, fit.features, kind, reg_covar)
+    floor = find_floor(moments, fit.levels, fit.heaviest, kind, reg_covar)
+    components = solve(moments, fit.features, kind, floor)
     gain = expect(X, weights, components)[1] - expect(X, weights, fit.components)[1]
     if gain <= optimism[changed].sum() + math.log(weights.sum()):
         return None
@@ -211,7 +212,6 @@ def _differing(
     X: Floats,
     weights: Floats,
     optimism: Floats,
-    params: dict[str, Any],
 ) -> Bools:
     """Mark the rival's components that have other rows, or fit theirs far better."""
     k = len(optimism)
@@ -226,10 +226,6 @@ def _differing(
     both = np.bincount(new, weights * (old == new), k)
     either = np.bincount(old, weights, k) + np.bincount(new, weights, k) - both
     gain = np.bincount(new, weights * table[:, 2], k)
-    # A rare value that the sample happens to lack makes a component look sharp.
-    gain[
-        collapsed_components(rival, params["covariance_type"], params["reg_covar"])
-    ] = 0
     return (both < _AGREEMENT * either) | (gain > 2 * optimism)
 
 

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # loads scipy.signal, a slow import, on first use
 
+from .._core.floors import step_variance
 from .._core.kmeans import lloyd, search
-from .._core.moments import Moments, feature_scales, stack, summarize
+from .._core.levels import Levels
+from .._core.moments import Moments, stack, summarize
 from .._core.nearest import nearest
 from .._core.typing import Floats, Ints
 from ._components import (
@@ -20,10 +22,13 @@ from ._components import (
     solve,
 )
 from ._data import Data, Sample, gather_sample
+from ._floor import find_floor
 from ._missing import borrow_values
 
 INITS = ("kmeans", "random", "pca")
 _SAMPLE_ROWS = 20_000
+# A gap this many times the span of the values before it cuts off far values.
+_WIDE_GAP = 3
 
 
 class Given(NamedTuple):
@@ -101,6 +106,30 @@ def _peak_centers(points: Floats, weights: Floats, k: int) -> Floats:
     return mean + places[:, None] * axis
 
 
+def _last_near(values: Floats) -> float:
+    """Return the highest of some rising values that no wide gap cuts off."""
+    quarter, gaps = (len(values) + 1) // 4, np.diff(values)
+    spans = np.maximum(values[:-1] - values[quarter], gaps.min(initial=np.inf))
+    cuts = np.flatnonzero((gaps > _WIDE_GAP * spans)[len(gaps) - quarter :])
+    return values[len(gaps) - quarter + cuts[0]] if len(cuts) else values[-1]
+
+
+def _ranges(points: Floats, levels: Levels) -> Floats:
+    """Return each feature's range, without its far values and with one step added.
+
+    Over its range, a feature that parts two groups varies more than one of noise or
+    one with a long tail (Milligan and Cooper, 1988); over its deviation it does not.
+    """
+    distinct = map(np.unique, points.T)
+    ranges = np.array([_last_near(v) + _last_near(-v[::-1]) for v in distinct])
+    if len(levels.steps):
+        # A flag that is hardly ever set has hardly any say.
+        variances = points.var(axis=0)
+        rarity = step_variance(levels) / np.where(variances > 0, variances, np.inf)
+        ranges += levels.steps * np.maximum(rarity, 1.0)
+    return np.where(ranges > 0, ranges, 1.0)
+
+
 def _kmeans_labels(
     points: Floats, weights: Floats, k: int, attempt: int, rng: np.random.Generator
 ) -> Ints:
@@ -110,11 +139,10 @@ def _kmeans_labels(
     elongated components. Later attempts therefore stretch the features at random.
     """
     if attempt:
-        overall = _overall(points, weights)
-        spread = np.sqrt(feature_scales(overall.variance()[0]))
-        stretch = np.exp(rng.normal(size=len(spread))) if attempt > 1 else 1.0
-        points = (points - overall.mean) * (stretch / spread)
-    return search(points, weights, k, 1, rng).labels
+        points = points * np.exp(rng.normal(size=points.shape[1]))
+    # A small table gets several seedings for less than a large one pays for one.
+    n_starts = min(max(_SAMPLE_ROWS // (2 * len(points)), 1), 3)
+    return search(points, weights, k, n_starts, rng).labels
 
 
 def starts(
@@ -132,7 +160,8 @@ def starts(
     size = max(_SAMPLE_ROWS, 100 * params["n_components"])
     for attempt in attempts:
         sample = gather_sample(data, size, named, rng)
-        seed_part = partial(_seed_part, data.features, params, given, attempt, rng)
+        known = data.features, data.levels, data.heaviest
+        seed_part = partial(_seed_part, *known, params, given, attempt, rng)
         components, rng = sample.map(seed_part)[0]
         yield components
         if len(named) or init == "pca" or given.means is not None:
@@ -141,6 +170,8 @@ def starts(
 
 def _seed_part(
     features: Moments,
+    levels: Levels,
+    heaviest: float,
     params: dict[str, Any],
     given: Given,
     attempt: int,
@@ -153,12 +184,14 @@ def _seed_part(
     rng, n = deepcopy(rng), len(sample.points)
     rows = borrow_values(np.concatenate([sample.points, sample.named]), features)
     sample = Sample(rows[:n], sample.weights, rows[n:])
-    return _start(sample, features, params, given, attempt, rng), rng
+    return _start(sample, features, levels, heaviest, params, given, attempt, rng), rng
 
 
 def _start(
     sample: Sample,
     features: Moments,
+    levels: Levels,
+    heaviest: float,
     params: dict[str, Any],
     given: Given,
     attempt: int,
@@ -175,7 +208,8 @@ def _start(
         elif init == "pca":
             labels = lloyd(points, weights, _peak_centers(points, weights, k)).labels
         else:
-            labels = _kmeans_labels(points, weights, k, attempt, rng)
+            scaled = points / _ranges(points, levels)
+            labels = _kmeans_labels(scaled, weights, k, attempt, rng)
         if means is None:
             groups = summarize(points, weights, labels, k)
             means = np.where(groups.weight[:, None] > 0, groups.mean, points[0])
@@ -196,7 +230,8 @@ def _start(
         factors = precision_factors(given.covariances)
         found = Components(shares, means, given.covariances, factors)
     else:
-        found = solve(moments, features, kind, params["reg_covar"])
+        floor = find_floor(moments, levels, heaviest, kind, params["reg_covar"])
+        found = solve(moments, features, kind, floor)
     return found if given.weights is None else found._replace(weights=given.weights)
 
 

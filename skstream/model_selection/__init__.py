@@ -1,7 +1,13 @@
 """Ways to choose the number of clusters, for skstream's estimators and others."""
 
 from ._gap import GapStatistic, gap_statistic
-from ._scorers import AllData, fisher_scorer, neg_mdl_scorer, silhouette_scorer
+from ._scorers import (
+    AllData,
+    fisher_scorer,
+    neg_icl_scorer,
+    neg_mdl_scorer,
+    silhouette_scorer,
+)
 from ._silhouettes import Silhouettes, SilhouetteSearch, silhouette_search, silhouettes
 from ._stability import Stability, stability
 
@@ -13,6 +19,7 @@ __all__ = [
     "Stability",
     "fisher_scorer",
     "gap_statistic",
+    "neg_icl_scorer",
     "neg_mdl_scorer",
     "silhouette_scorer",
     "silhouette_search",

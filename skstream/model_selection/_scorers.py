@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import entr
 from sklearn.base import clone
 from sklearn.model_selection import BaseCrossValidator
 
-from .._core.moments import VARIANCE_FLOOR, feature_scales, summarize
+from .._core.floors import VARIANCE_FLOOR, feature_scales, typical_variance
+from .._core.levels import add_levels, no_levels
+from .._core.moments import summarize
 from .._core.tables import count_rows
 from .._core.typing import Floats, Ints, Table
 from ._estimators import check_means, read_points, unwrap
@@ -76,8 +79,52 @@ def neg_mdl_scorer(estimator: Any, X: Table, y: Table = None) -> float:
         return -float(model.mdl(X))
     if hasattr(model, "bic"):
         return -float(model.bic(X)) / 2
-    raise ValueError(
-        f"neg_mdl_scorer needs a mixture with a method mdl or bic, which "
+    raise _no_mixture("neg_mdl_scorer", "mdl or bic", model)
+
+
+def neg_icl_scorer(estimator: Any, X: Table, y: Table = None) -> float:
+    """Score a mixture by `neg_mdl_scorer` less the entropy of its assignment of X.
+
+    That is minus half the integrated completed likelihood. MDL asks for as many
+    components as describe the density, and this for as many as stand apart. Use it
+    with ``cv=AllData()``.
+
+    Parameters
+    ----------
+    estimator : fitted estimator or Pipeline
+        With a method `icl`, or with `bic` and `predict_proba`.
+    X : array-like of shape (n_samples, n_features)
+    y : ignored
+
+    Returns
+    -------
+    float
+        Higher is better.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skstream import EMGaussianMixture
+    >>> from skstream.model_selection import AllData, neg_icl_scorer
+    >>> X = np.random.default_rng(0).random((1000, 2))  # two squares
+    >>> X[500:] += 2
+    >>> model, grid = EMGaussianMixture(random_state=0), {"n_components": range(1, 9)}
+    >>> search = GridSearchCV(model, grid, scoring=neg_icl_scorer, cv=AllData())
+    >>> search.fit(X).best_params_
+    {'n_components': 2}
+    """
+    model, X = unwrap(estimator, X)
+    if hasattr(model, "icl"):
+        return -float(model.icl(X)) / 2
+    if hasattr(model, "bic") and hasattr(model, "predict_proba"):
+        return -float(model.bic(X) / 2 + entr(model.predict_proba(X)).sum())
+    raise _no_mixture("neg_icl_scorer", "icl, or bic and predict_proba", model)
+
+
+def _no_mixture(scorer: str, methods: str, model: Any) -> ValueError:
+    return ValueError(
+        f"{scorer} needs a mixture with a method {methods}, which "
         f"{type(model).__name__} lacks. Use silhouette_scorer, or the estimator's own "
         "score on held-out folds."
     )
@@ -153,7 +200,9 @@ def fisher_scorer(estimator: Any, X: Table, y: Table = None) -> float:
     groups = summarize(points, np.ones(len(points)), labels, len(found))
     gaps = points - groups.mean[labels]
     # The floor keeps a feature that is constant in each cluster from dividing by 0.
-    floor = VARIANCE_FLOOR * feature_scales(points.var(axis=0, dtype=np.float64))
+    levels = add_levels(no_levels(points.shape[1]), points)
+    typical = typical_variance(groups.weight, groups.variance())
+    floor = VARIANCE_FLOOR * feature_scales(typical, levels)
     within = gaps.T @ gaps / len(points) + np.diag(floor)
     return _fisher(groups.weight / len(points), groups.mean, within)
 

@@ -12,6 +12,7 @@ from sklearn.utils import Bunch
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import as_block, map_rows, slices
+from .._core.folds import check_fold, in_search
 from .._core.gaussian import DiagonalGaussians
 from .._core.limits import check_memory
 from .._core.moments import fade_factor
@@ -20,9 +21,10 @@ from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
-from ._boundaries import Boundaries, cluster_variances
+from ._boundaries import cluster_variances
+from ._quality import Quality
 from ._sets import Sets, learn_batch, merge_sets, no_sets, state_size
-from ._summaries import Summaries
+from ._summaries import Summaries, join
 
 
 class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
@@ -60,10 +62,14 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
     cluster_variances_ : ndarray of shape (n_clusters, n_features)
-        With 1e-9 of each feature's overall variance added, so never zero.
+        Never zero, nor below ``step ** 2 / (2 * pi)`` for a feature that is
+        recorded in steps.
     cluster_counts_ : ndarray of shape (n_clusters,)
         The faded weight of each cluster. It is 0 for those left empty while there
         are fewer distinct rows than clusters.
+    inertia_ : float
+        The faded, weighted sum of squared distances from all rows learned to their
+        centres. Rows that were summarised together count for the same centre.
     labels_ : ndarray of shape (n_samples,)
         `predict` of the latest call's rows; -1 until there are `n_clusters` rows.
     discard_set_, compressed_set_, retained_set_ : sklearn.utils.Bunch
@@ -81,8 +87,9 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     Notes
     -----
     The state is at most ``max(12 * n_clusters, 128) + max_compressed +
-    max_retained`` summaries of ``2 * n_features + 2`` numbers. A call after which that
-    could take over half of the machine's memory is refused.
+    max_retained`` summaries of ``2 * n_features + 2`` numbers, and 68 numbers for each
+    feature. A call after which that could take over half of the machine's memory is
+    refused.
 
     The original keeps one discard summary per cluster, and raw sums of squares. Here
     each cluster has several, so that it can be split later, and moments are centred.
@@ -222,13 +229,19 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         >>> bfr.outlier_score([[10.0], [12.0], [30.0]]).round(3).tolist()
         [0.0, 1.0, 10.0]
         """
-        X, boundaries = self._read_query(X), Boundaries(self._state.clusters)
+        X, boundaries = self._read_query(X), self._state.boundaries()
         return map_rows(boundaries.outlier_score, X, 1, self.n_jobs)
 
-    def score(self, X: Table, y: Table = None) -> float:
-        """Return the mean log-likelihood of X, each cluster a diagonal Gaussian.
+    def score_samples(self, X: Table) -> Floats:
+        """Return each row's log density, with each cluster a diagonal Gaussian.
 
-        On held-out rows this is comparable across `n_clusters`; higher is better.
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
         """
         X, counts = self._read_query(X), self.cluster_counts_
         live = counts > 0
@@ -240,7 +253,31 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         def score_block(block: Floats) -> Floats:
             return logsumexp(gaussians.log_density(block) + log_shares, axis=1)
 
-        return mean_score(map_rows(score_block, X, len(counts), self.n_jobs), "row")
+        return map_rows(score_block, X, len(counts), self.n_jobs)
+
+    def score(self, X: Table, y: Table = None) -> float:
+        """Return how tight and how far apart the clusters are, for the rows of X.
+
+        It is the mean silhouette plus half the classification log-likelihood per
+        feature. On held-out rows it is comparable across `n_clusters`, from 1 up.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+
+        Returns
+        -------
+        float
+            Higher is better. Only differences between models of the same rows matter.
+        """
+        X, sets = self._read_query(X), self._state
+        clusters = sets.clusters.take(sets.clusters.weight > 0)
+        quality = Quality(clusters, sets.levels)
+        scores = map_rows(quality, X, len(clusters.weight), self.n_jobs)
+        if len(X) and in_search():
+            check_fold(self._label(X, flag=False), sets.clusters.weight)
+        return mean_score(scores, "row")
 
     @property
     def cluster_centers_(self) -> Floats:
@@ -248,11 +285,17 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
 
     @property
     def cluster_variances_(self) -> Floats:
-        return cluster_variances(self._ready().clusters)
+        return cluster_variances(self._ready().clusters, self._state.levels)
 
     @property
     def cluster_counts_(self) -> Floats:
         return self._ready().clusters.weight.copy()
+
+    @property
+    def inertia_(self) -> float:
+        sets = self._ready()
+        weights, means, scatters = join(*sets[:3]).moments
+        return float(scatters.sum() + weights @ sets.boundaries().assign(means)[1])
 
     @property
     def discard_set_(self) -> Bunch:
@@ -371,12 +414,12 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
                 ConvergenceWarning,
             )
 
-    def _label(self, X: Rows) -> Ints:
-        boundaries, params = Boundaries(self._state.clusters), self._params
+    def _label(self, X: Rows, flag: bool = True) -> Ints:
+        boundaries, params = self._state.boundaries(), self._params
 
         def label(block: Floats) -> Ints:
             labels, gaps = boundaries.assign(block)
-            if params["outliers"] == "flag":
+            if flag and params["outliers"] == "flag":
                 labels[
                     ~boundaries.inside(block, labels, gaps, params["threshold"])
                 ] = -1

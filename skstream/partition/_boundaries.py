@@ -8,7 +8,9 @@ from scipy.spatial.distance import cdist
 
 from .._core.blocks import as_block, map_threads, slices
 from .._core.compile import reduction
-from .._core.moments import LIGHTEST, VARIANCE_FLOOR, Moments, feature_scales, total
+from .._core.floors import typical_variance, variance_floor
+from .._core.levels import UNRECORDED, Levels
+from .._core.moments import LIGHTEST, Moments
 from .._core.nearest import nearest
 from .._core.typing import Bools, Floats, Ints
 from ._guesses import Forest
@@ -32,10 +34,11 @@ def share_out(
         list(map_threads(task, slices(n_rows, -(-n_rows // n_tasks)), n_jobs))
 
 
-def cluster_variances(clusters: Moments) -> Floats:
+def cluster_variances(clusters: Moments, levels: Levels) -> Floats:
     """Return positive variances, also for features constant within a cluster."""
-    floor = VARIANCE_FLOOR * feature_scales(total(clusters).variance()[0])
-    return clusters.variance() + floor
+    variances = clusters.variance()
+    typical = typical_variance(clusters.weight, variances)
+    return np.maximum(variances, variance_floor(typical, levels))
 
 
 class Boundaries:
@@ -46,8 +49,10 @@ class Boundaries:
     needs no search.
     """
 
-    def __init__(self, clusters: Moments, n_jobs: int | None = None) -> None:
-        self.clusters, self.n_jobs = clusters, n_jobs
+    def __init__(
+        self, clusters: Moments, n_jobs: int | None = None, levels: Levels = UNRECORDED
+    ) -> None:
+        self.clusters, self.n_jobs, self._levels = clusters, n_jobs, levels
         self._live = clusters.weight.nonzero()[0]
         self._means = as_block(clusters.mean)
 
@@ -70,7 +75,8 @@ class Boundaries:
 
     @cached_property
     def _scales(self) -> Floats:
-        return 1 / (self._means.shape[1] * cluster_variances(self.clusters))
+        variances = cluster_variances(self.clusters, self._levels)
+        return 1 / (self._means.shape[1] * variances)
 
     def assign(self, points: Floats, guess: Ints | None = None) -> tuple[Ints, Floats]:
         """Return the cluster with the nearest centre, and the squared distance."""

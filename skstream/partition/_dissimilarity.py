@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from .._core.blocks import as_block, map_threads, row_blocks
 from .._core.distances import METRICS, distance_table, encode_metric
-from .._core.moments import VARIANCE_FLOOR, feature_scales
+from .._core.floors import VARIANCE_FLOOR, feature_scales
 from .._core.parameters import check_option
 from .._core.typing import Floats, Ints, Rows
 from ._categories import Coding

@@ -12,10 +12,11 @@ from sklearn.utils import Tags
 from .._core.base import DistancesMixin, StreamEstimator, mean_score
 from .._core.blocks import map_rows
 from .._core.distances import Distance
+from .._core.folds import check_fold, in_search
 from .._core.limits import check_memory
 from .._core.parameters import check_integer, draw_seed
 from .._core.report import warn
-from .._core.silhouettes import centroid_silhouettes
+from .._core.silhouettes import rival_silhouettes
 from .._core.typing import Bools, Floats, Ints, Rows, Seed, Table
 from .._core.validation import NotNumbersError, check_enough, read_weights
 from ._categories import (
@@ -184,9 +185,13 @@ class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
         """Return the mean centroid silhouette of X.
 
         That is 1 - a / b, for distances a and b to the nearest and second nearest
-        medoid, and 0 with one cluster. It is comparable across `n_clusters`.
+        medoid, and 0 with one cluster. A cluster with under a tenth of an even share of
+        the weight is no second nearest. It is comparable across `n_clusters`.
         """
-        values = self._ask(X, lambda d: centroid_silhouettes(d, d.argmin(axis=1))[1])
+        weights = self._ready().medoids.weights
+        values = self._ask(X, lambda d: rival_silhouettes(d, d.argmin(axis=1), weights))
+        if len(values) and in_search():
+            check_fold(self.predict(X), weights)
         return mean_score(values, "row")
 
     @property

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.blocks import as_block
+from .._core.levels import UNRECORDED, Levels, add_levels, merge_levels, no_levels
 from .._core.moments import LIGHTEST, Moments, fade_factor, fading_weights
 from .._core.typing import Floats, Ints
 from ._boundaries import Boundaries
@@ -31,11 +32,16 @@ class Sets(NamedTuple):
     retained: Summaries
     clusters: Moments  # none until there are `n_clusters` rows
     seed: int
+    levels: Levels = UNRECORDED
 
     @property
     def n_rows(self) -> int:
         """The number of rows learned."""
         return sum(int(part.n_rows.sum()) for part in self[:3])
+
+    def boundaries(self, n_jobs: int | None = None) -> Boundaries:
+        """Return the geometry of the clusters."""
+        return Boundaries(self.clusters, n_jobs, self.levels)
 
     def faded(self, factor: float) -> "Sets":
         """Scale down the weights of the three sets."""
@@ -45,7 +51,7 @@ class Sets(NamedTuple):
 def no_sets(n_features: int, seed: int) -> Sets:
     """Return the sets of a model that has seen nothing."""
     none = Summaries.empty_at(np.empty((0, n_features)))
-    return Sets(none, none, none, none.moments, seed)
+    return Sets(none, none, none, none.moments, seed, no_levels(n_features))
 
 
 def _cell_cap(n_leftovers: int, params: dict[str, Any]) -> int:
@@ -70,6 +76,7 @@ def merge_sets(first: Sets, second: Sets, params: dict[str, Any], fresh: bool) -
     """
     if not second.n_rows:
         return first
+    first = first._replace(levels=merge_levels(first.levels, second.levels))
     cells = join(first.discard, second.discard)
     # A short stream makes a cluster of any row, so single rows are judged anew.
     single = cells.n_rows == 1
@@ -77,7 +84,7 @@ def merge_sets(first: Sets, second: Sets, params: dict[str, Any], fresh: bool) -
     sets = _file(first._replace(discard=cells.take(~single)), leftovers)
     if sets.n_rows < params["n_clusters"]:
         return sets
-    old = Boundaries(sets.clusters) if len(sets.clusters.weight) else None
+    old = sets.boundaries() if len(sets.clusters.weight) else None
     return _publish(sets, old, params, Effort.RESTART if fresh else Effort.RELOCATE)[0]
 
 
@@ -88,6 +95,7 @@ def learn_batch(
 
     Also return each row's nearest new cluster, where that comes cheaply.
     """
+    sets = sets._replace(levels=add_levels(sets.levels, X, weights))
     if decay := params["decay"]:
         sets = sets.faded(fade_factor(decay, len(X)))
         faded = np.maximum(weights * fading_weights(len(X), decay), LIGHTEST)
@@ -103,7 +111,7 @@ def _add(
 ) -> tuple[Sets, Ints | None]:
     if not len(sets.clusters.weight):
         return _start(sets, X, weights, params), None
-    parts, old = join(*sets[:3]), Boundaries(sets.clusters, params["n_jobs"])
+    parts, old = join(*sets[:3]), sets.boundaries(params["n_jobs"])
     n_before, reach = int(parts.n_rows.sum()), cell_reach(parts)
     threshold, seed = params["threshold"], [sets.seed, n_before]
     cap = _cell_cap(parts.size - sets.discard.size, params)
@@ -171,11 +179,13 @@ def _publish(
         and (leftovers := join(sets.compressed, sets.retained)).size
     ):
         means = leftovers.moments.mean
-        inside = new.inside(means, *new.assign(means), params["threshold"])
+        inside = sets.boundaries().inside(
+            means, *new.assign(means), params["threshold"]
+        )
         if inside.any():
             sets = sets._replace(discard=join(sets.discard, leftovers.take(inside)))
             sets = _file(sets, leftovers.take(~inside))
-    cells, compressed, retained, clusters, seed = sets
+    cells, compressed, retained = sets[:3]
     if (excess := retained.size - params["max_retained"]) > 0:
         # The farthest rows lose most by being merged, so they stay single.
         order = np.argsort(new.assign(retained.moments.mean)[1])
@@ -183,4 +193,4 @@ def _publish(
         retained = retained.take(order[excess:])
     compressed = merge_cheapest(compressed, params["max_compressed"])
     cells = trim(cells, new, _cell_cap(compressed.size + retained.size, params))
-    return Sets(cells, compressed, retained, clusters, seed), new
+    return Sets(cells, compressed, retained, *sets[3:]), new

@@ -19,6 +19,8 @@ from ._tree import Encoder
 
 # Parameters on which results do not depend; a resumed run may change them.
 _FREE = ("n_jobs", "verbose")
+# A class, its parameter, the default then and now, and the release that changed it.
+_CHANGED_DEFAULTS = (("ReclusteredEMM", "method", "average", "auto", [0, 3]),)
 _START_AFRESH = "To start afresh, delete the file or name another."
 
 
@@ -43,12 +45,14 @@ class Checkpoint:
         self._stored, self.position = None, Position()
         if not os.path.exists(path):
             return
-        self._stored, position = read_file(path, allowed)
+        self._stored, position, series = read_file(path, allowed)
         if position is None:
             raise self._refusal("it was written by save, and has no place in a stream")
         self.position = Position(**position)
         then, now = self._settings(self._stored), self._settings(estimator)
-        if changed := [n for n in then | now if then.get(n) != now.get(n)]:
+        kept = _earlier_defaults(self._stored, estimator, series)
+        changed = [n for n in then | now if then.get(n) != now.get(n) and n not in kept]
+        if changed:
             raise self._refusal(f"its model differs from this one in {changed[0]}")
 
     def skip(self, chunks: Iterator[tuple[Table, Keywords]]) -> None:
@@ -96,6 +100,22 @@ class Checkpoint:
             return type(value)
         encoder = Encoder(self._allowed)
         return encoder.encode(value, name), [a.tobytes() for a in encoder.arrays]
+
+
+def _earlier_defaults(stored: Any, estimator: Any, series: list[int]) -> list[str]:
+    """Name the parameters that differ only as the default has changed since `series`.
+
+    The same program then resumes after an upgrade, with the stored values.
+    """
+    then, now, names = stored.get_params(), estimator.get_params(), []
+    for name, value in then.items():
+        owner, _, parameter = name.rpartition("__")
+        kind = type(then.get(owner, stored)).__name__
+        if isinstance(value, str) and isinstance(now.get(name), str):
+            change = (kind, parameter, value, now[name])
+            if any(change == c[:4] and series < c[4] for c in _CHANGED_DEFAULTS):
+                names.append(name)
+    return names
 
 
 def _adopt(estimator: Any, stored: Any) -> None:

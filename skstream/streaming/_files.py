@@ -153,8 +153,8 @@ def _replacing(path: FilePath) -> Iterator[IO[bytes]]:
 
 def read_file(
     path: FilePath, allowed: AllowList, max_bytes: int | None = None
-) -> tuple[Any, Any]:
-    """Return a stored model and its position in a stream, if it has one."""
+) -> tuple[Any, Any, list[int]]:
+    """Return a stored model, any position in a stream, and its release series."""
     with open(os.fspath(path), "rb") as file:
         try:
             return _read(file, allowed, max_bytes)
@@ -182,13 +182,13 @@ def _read(file: IO[bytes], allowed: AllowList, max_bytes: int | None) -> Any:
             raise ValueError("its members claim more bytes than it has")
         text = members[_HEADER].file_size + members[_TREE].file_size
         _check_size(_JSON_GROWTH * text, max(max_bytes or 0, memory_limit()))
-        _check_versions(json.loads(archive.read(_HEADER)))
+        _check_versions(header := json.loads(archive.read(_HEADER)))
         tree = json.loads(archive.read(_TREE))
         decoder = Decoder(allowed, lambda i: archive.read(members.pop(f"arrays/{i}")))
         model = decoder.decode(tree["model"])
         if not hasattr(model, "get_params"):
             raise ValueError("it holds no estimator")
-        return model, decoder.decode(tree["position"])
+        return model, decoder.decode(tree["position"]), _series(header["release"])
 
 
 def _check_start(start: bytes) -> None:
@@ -209,13 +209,14 @@ def _check_size(needed: int, limit: int) -> None:
         )
 
 
-def _check_versions(header: dict[str, Any]) -> None:
-    def series(release: str) -> list[int]:
-        return [int(number) for number in re.findall(r"\d+", release)[:2]]
+def _series(release: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", release)[:2]]
 
+
+def _check_versions(header: dict[str, Any]) -> None:
     version, release = header["format"], header["release"]
     # A newer release may keep attributes that this one would silently ignore.
-    if version > FORMAT_VERSION or series(release) > series(skstream.__version__):
+    if version > FORMAT_VERSION or _series(release) > _series(skstream.__version__):
         raise _RefusedError(
             f"it was written by a newer skstream ({release}, format {version}) than "
             f"this one ({skstream.__version__}, format {FORMAT_VERSION}). Upgrade."

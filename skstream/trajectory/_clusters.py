@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import stdtrit
 
+from .._core.floors import typical_variance, variance_floor
 from .._core.gaussian import LOWEST_LOG_DENSITY
-from .._core.moments import VARIANCE_FLOOR, feature_scales, total
+from .._core.moments import regroup, total
 from .._core.typing import Floats, Ints
 from ._bins import Bins
 from ._smoothers import Curve, Smoother, residual_squares, trim
@@ -67,7 +68,11 @@ class Clusters(NamedTuple):
         return self.deviances() / freedom + self._variance_floor()
 
     def _variance_floor(self) -> Floats:
-        return VARIANCE_FLOOR * feature_scales(total(self.bins.moments).variance()[0])
+        # Not from the residuals: without noise, they are rounding errors.
+        k, n_bins = self.bins.counts().shape
+        values = regroup(self.bins.moments, np.arange(k).repeat(n_bins), k)
+        typical = typical_variance(values.weight, values.variance())
+        return variance_floor(typical if typical.any() else total(values).variance()[0])
 
     def criterion(self, cost: float) -> float:
         """Return -2 log-likelihood of values and labels, plus `cost` a parameter."""

@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 
 from skstream import EMM
 
+from ..earlier_scores import score_before_0_3
 from ..helpers import assert_same, feed, learned, state_bytes
 from . import twin
 
@@ -284,7 +285,7 @@ def test_a_model_stored_before_surprise_opens_and_continues(name):
     emm = pickle.loads(pickle.dumps(emm)).partial_fit(case["rows"])
     assert_array_equal(emm.labels_, case["labels"])
     assert_array_equal(emm.transition_counts().toarray(), case["counts"])
-    assert emm.score(X) == pytest.approx(case["score"], rel=1e-12)
+    assert score_before_0_3(emm, X) == pytest.approx(case["score"], rel=1e-12)
     assert np.isfinite(emm.surprise_).all()
     if name != "square":  # the counts of evicted states were not stored
         assert_allclose(emm.surprise_, clone(emm).fit(X).surprise_[len(case["seen"]) :])

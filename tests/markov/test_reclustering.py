@@ -3,9 +3,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster import hierarchy
 from sklearn.cluster import DBSCAN, AgglomerativeClustering
+from sklearn.datasets import load_wine, make_blobs
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
+from sklearn.preprocessing import scale
 
 from skstream import EMM
 from skstream.datasets import make_markov_stream
@@ -147,3 +149,25 @@ def test_clusters_keep_their_labels_while_states_come_and_go():
     assert_array_equal(
         model.state_groups_, model.predict(model.estimator_.cluster_centers_)
     )
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+@pytest.mark.parametrize("far", [60, 1e9])
+def test_by_default_far_rows_get_no_cluster_of_their_own(metric, far):
+    rows, groups = make_blobs(300, centers=[[0, 0], [10, 0], [0, 10]], random_state=0)
+    rows = np.vstack([rows, [[far, 0], [-far, far]]])
+    model = ReclusteredEMM(EMM(1.0, metric=metric), 3, random_state=0).fit(rows)
+    assert adjusted_rand_score(groups, model.labels_[:300]) == 1
+    assert len(set(model.set_params(method="average").fit(rows).labels_[:300])) == 1
+
+
+def test_by_default_a_rare_group_of_more_than_a_few_rows_is_a_cluster():
+    rows, groups = make_blobs([500, 500, 8], centers=30 * np.eye(3), random_state=0)
+    labels = ReclusteredEMM(EMM(1.0), 3, random_state=0).fit_predict(rows)
+    assert adjusted_rand_score(groups, labels) == 1
+
+
+def test_by_default_the_cultivars_of_wine_are_found():
+    rows, groups = load_wine(return_X_y=True)
+    labels = ReclusteredEMM(EMM(1.0), 3, random_state=0).fit_predict(scale(rows))
+    assert adjusted_rand_score(groups, labels) > 0.85

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import norm
+from scipy.stats import cauchy, entropy, norm
 
 from skstream import EMM
 from skstream.datasets import make_markov_stream
@@ -74,18 +74,24 @@ def test_score_equals_the_formula():
     members = [X[:50][emm.labels_ == j] for j in range(emm.n_states_)]
     sizes = np.array([len(m) for m in members])
     scatters = np.array([len(m) * m.var(axis=0) for m in members])
-    variances = (scatters + 4 * scatters.sum(axis=0) / 50) / (sizes[:, None] + 4)
+    widths = np.sort((scatters / sizes[:, None])[emm.labels_], axis=0)
+    typical = np.average(widths[:48], axis=0, weights=[1] * 47 + [0.5])
+    variances, k = (scatters + 4 * typical) / (sizes[:, None] + 4), len(sizes)
     counts = [
         emm.initial_counts_,
         *emm.transition_counts().toarray()[emm.predict(test)],
     ]
-    expected = []
+    joint = []
     for x, row in zip(test, counts, strict=False):
         states = norm.pdf(x, [m.mean(axis=0) for m in members], np.sqrt(variances))
-        broad = norm.pdf(x, X[:50].mean(axis=0), 2 * X[:50].std(axis=0))
-        mixed = np.average(np.nanprod(states, axis=1), weights=row + sizes / 50)
-        expected.append(np.log((50 * mixed + np.nanprod(broad)) / 51))
-    assert emm.score(test) == pytest.approx(np.mean(expected), rel=1e-6)
+        broad = cauchy.pdf(x, X[:50].mean(axis=0), X[:50].std(axis=0))
+        shares = (row + k * sizes / 50) / (row.sum() + k)
+        joint.append([*(50 * shares * np.nanprod(states, 1)), k * np.nanprod(broad)])
+    densities = np.log(np.sum(joint, axis=1) / (50 + k))
+    charges = entropy(joint, axis=1) / 2 + 2 * X.shape[1] * k / 50
+    assert_allclose(emm.log_density(test), densities, rtol=1e-6)
+    assert emm.score(test) == pytest.approx(np.mean(densities - charges), rel=1e-6)
+    assert np.isnan(emm.log_density([test[0], test[0] * np.nan])).tolist() == [0, 1]
 
 
 def test_score_prefers_the_learned_order():

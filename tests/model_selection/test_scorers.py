@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.stats import entropy
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.cluster import KMeans
@@ -14,6 +15,7 @@ from skstream import EMM, EMGaussianMixture, FBPCluStream
 from skstream.model_selection import (
     AllData,
     fisher_scorer,
+    neg_icl_scorer,
     neg_mdl_scorer,
     silhouette_scorer,
 )
@@ -89,3 +91,24 @@ def test_what_makes_no_sense_is_refused():
         neg_mdl_scorer(KMeans(3).fit(X), X)
     with pytest.raises(ValueError, match="clusters windows"):
         fisher_scorer(FBPCluStream(3, window_size=6).fit(STREAMS), STREAMS)
+
+
+@each_mixture
+def test_icl_charges_for_overlap_where_mdl_tiles(mixture):
+    rows = (
+        np.random.default_rng(0).random((1000, 2)) + 2 * (np.arange(1000) % 2)[:, None]
+    )
+    model, grid = mixture(random_state=0), {"n_components": range(1, 11)}
+    assert search(model, grid, neg_icl_scorer, rows).best_params_["n_components"] == 2
+    tiled = search(model, grid, neg_mdl_scorer, rows).best_estimator_
+    assert tiled.n_components > 2
+    overlap = entropy(tiled.predict_proba(rows), axis=1).sum()
+    expected = -tiled.bic(rows) / 2 - overlap
+    assert neg_icl_scorer(tiled, rows) == pytest.approx(expected)
+
+
+def test_icl_ignores_blank_rows_and_refuses_other_models():
+    model, blank = EMGaussianMixture(4, random_state=0).fit(X), np.full_like(X, np.nan)
+    assert model.icl(np.vstack([X, blank])) == pytest.approx(model.icl(X))
+    with pytest.raises(ValueError, match=r"neg_icl_scorer needs a mixture.*KMeans"):
+        neg_icl_scorer(KMeans(2).fit(X), X)

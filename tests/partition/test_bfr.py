@@ -20,7 +20,7 @@ X, Y = make_drifting_stream(300, drift=0, separation=30, random_state=0)
 
 
 @pytest.mark.kernels
-def test_clusters_and_score_equal_the_groups_own():
+def test_clusters_and_density_equal_the_groups_own():
     model = BFR(3, batch_size=64, random_state=0).fit(X)
     groups = [X[Y[model.labels_ == j][0] == Y] for j in range(3)]
     assert_allclose(model.cluster_centers_, [g.mean(axis=0) for g in groups])
@@ -31,7 +31,33 @@ def test_clusters_and_score_equal_the_groups_own():
     density = sum(
         len(g) * norm.pdf(X, g.mean(axis=0), g.std(axis=0)).prod(axis=1) for g in groups
     )
-    assert model.score(X) == pytest.approx(np.log(density / 300).mean())
+    assert_allclose(model.score_samples(X), np.log(density / 300))
+    assert model.inertia_ == pytest.approx(sum(len(g) * g.var(0).sum() for g in groups))
+
+
+def test_score_equals_the_formula_over_all_pairs_of_rows():
+    rows = np.vstack([X[:100] + 0.5, np.full(X.shape[1], 1e6)])
+    model = BFR(3, random_state=0).fit(X)
+    own, groups = model.predict(rows), [X[model.labels_ == j] for j in range(3)]
+    apart = np.sqrt([cdist(rows, g, "sqeuclidean").mean(axis=1) for g in groups]).T
+    a, b = apart[range(101), own], np.where(np.eye(3)[own], np.inf, apart).min(axis=1)
+    radii = np.array([g.var(axis=0).sum() for g in groups])
+    typical = np.sort(radii[model.labels_])[:285].mean()
+    misfit = np.minimum(model.transform(rows).min(axis=1) ** 2 / typical, 10)
+    d = X.var(axis=0).sum() ** 2 / (X.var(axis=0) ** 2).sum()
+    shares = model.cluster_counts_[own] / 300
+    likelihoods = np.log(shares) / d - np.log(typical) / 2 - misfit / 2
+    expected = (b - a) / np.maximum(a, b) + likelihoods / 2
+    assert model.score(rows) == pytest.approx(expected.mean(), rel=1e-5)
+
+
+@pytest.mark.parametrize("outliers", ["merge", "flag"])
+def test_inertia_counts_every_row_by_its_faded_weight(outliers):
+    rows, weights = np.vstack([X, X[0] + 15]), 1.0 + np.arange(301) % 3
+    model = BFR(3, outliers=outliers, decay=0.01, batch_size=100, random_state=0)
+    squares = model.fit(rows, sample_weight=weights).transform(rows).min(axis=1) ** 2
+    faded = weights * 2 ** (-0.01 * np.arange(301)[::-1])
+    assert model.inertia_ == pytest.approx(faded @ squares)
 
 
 def test_rows_go_to_the_right_set():
@@ -133,7 +159,7 @@ def test_the_state_keeps_its_size_over_a_million_rows_of_heavy_tails(d):
     for _ in range(100):
         sizes.append(state_bytes(model.partial_fit(rng.standard_cauchy((10_000, d)))))
     assert model.n_discarded_ + model.n_compressed_ + model.n_retained_ == 1_000_000
-    assert max(sizes) <= (128 + 200 + 200 + 8) * (2 * d + 2) * 8 + 8
+    assert max(sizes) <= (128 + 200 + 200 + 8) * (2 * d + 2) * 8 + 8 + 4 * d * 8
     assert sizes[99] == pytest.approx(sizes[9], rel=0.05)
 
 
