@@ -1,5 +1,6 @@
 """scikit-learn-compatible clustering of streams and trajectories."""
 
+from ._compat.paths import serve_old_paths as _serve_old_paths
 from .functional import FBPCluStream
 from .markov import EMM, MarkovChain, ReclusteredEMM, TemporalClusterer
 from .mixture import EMGaussianMixture
@@ -7,7 +8,7 @@ from .partition import BFR, KMedoids
 from .streaming import StreamPipeline, fit_stream, load, save
 from .trajectory import SplineTrajectoryKMeans
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BFR",
@@ -24,3 +25,5 @@ __all__ = [
     "load",
     "save",
 ]
+
+_serve_old_paths()

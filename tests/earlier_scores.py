@@ -23,7 +23,10 @@ def score_before_0_3(model, X):
 
 
 def chain_density(model, X):
-    weights, means, scatters = model._spreads()
+    state = model._state
+    weights, means, scatters = (
+        state.states.spreads() if isinstance(model, EMM) else state.spreads
+    )
     center = np.average(means, axis=0, weights=weights)
     spread = (scatters + weights * (means - center) ** 2).sum(0) / weights.sum(0)
     pooled = scatters.sum(0) / weights.sum(0)

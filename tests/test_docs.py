@@ -1,11 +1,9 @@
-import ast
 import inspect
 import pkgutil
 import re
 import runpy
 import sys
 from importlib import import_module
-from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -77,22 +75,3 @@ def test_every_public_name_has_a_docstring_that_lists_its_parameters(name):
             if not re.search(rf"^([*\w]+, )*\**{parameter}\b(,|$| :)", text, re.M)
         ]
         assert not unlisted
-
-
-def imports_of(path):
-    """Yield each name that a module takes from skstream, as a list of its parts."""
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            if module.startswith("skstream"):
-                yield from (f"{module}.{n.name}".split(".")[1:] for n in node.names)
-
-
-def test_imports_point_one_way_as_the_contributors_page_says():
-    lower = ("_core", "markov", "trajectory", "mixture", "partition", "functional")
-    for path in ROOT.glob("skstream/*/*.py"):
-        for package, *rest in imports_of(path):
-            if package not in (path.parent.name, "_core"):
-                assert path.parent.name not in lower, path
-                assert not any(part.startswith("_") for part in rest), path

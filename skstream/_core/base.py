@@ -2,8 +2,7 @@
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from inspect import signature
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,16 +11,11 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
+from .._compat.migrations import stamped, upgraded
 from .parameters import check_common
 from .partitions import Partitions, as_partitions
 from .typing import Ints, Rows, Table
 from .validation import is_empty, read_rows
-
-
-@cache
-def _parameter_names(estimator_type: type) -> tuple[str, ...]:
-    """List what `get_params` would, without its cost on every chunk."""
-    return tuple(signature(estimator_type).parameters)
 
 
 class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
@@ -54,7 +48,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
         """Learn from X, which is all the data if `whole` and else one chunk."""
 
     @abstractmethod
-    def _missing(self) -> str | None:
+    def _still_needs(self) -> str | None:
         """Say what a model that has seen data still needs before it can answer."""
 
     def _update(
@@ -92,7 +86,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
                     break
             else:
                 return self._params
-        params = {name: getattr(self, name) for name in _parameter_names(type(self))}
+        params = self.get_params(deep=False)
         check_common(params)
         self._check_params()
         for name in self._fixed_params if self._has_state() else ():
@@ -104,27 +98,17 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
                 )
         return params
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open a stored model of this or an earlier release.
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped(super().__getstate__())
 
-        A parameter that did not exist then takes its default. A family whose state
-        has changed shape extends this method.
-        """
-        added = {
-            name: parameter.default
-            for name, parameter in signature(type(self)).parameters.items()
-            if name not in state
-        }
-        state = state | added
-        if "_params" in state:
-            state["_params"] = added | state["_params"]
-        super().__setstate__(state)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded(type(self), state))
 
     def _has_state(self) -> bool:
         return "_state" in self.__dict__
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._has_state() and self._missing() is None
+        return self._has_state() and self._still_needs() is None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -143,7 +127,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
     def _ready(self) -> Any:
         """Return the state of a model that can answer."""
         state = self._seen()
-        if missing := self._missing():
+        if missing := self._still_needs():
             raise NotFittedError(
                 f"This {type(self).__name__} instance is not fitted yet: it needs "
                 f"{missing}. Call partial_fit with more data."

@@ -28,7 +28,9 @@ _MAX_CELLS = 2**18
 
 def slices(n_rows: int, size: int) -> list[slice]:
     """Cut `n_rows` into slices of `size`. No rows give one empty slice."""
-    return [slice(i, min(i + size, n_rows)) for i in range(0, max(n_rows, 1), size)]
+    if n_rows <= size:
+        return [slice(0, n_rows)]
+    return [slice(i, min(i + size, n_rows)) for i in range(0, n_rows, size)]
 
 
 def row_blocks(n_rows: int, width: int) -> list[slice]:

@@ -1,45 +1,20 @@
 """Compilation of kernels with numba."""
 
-import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit
-from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract"}
-
-
-class _PauseCollector(event.Listener):
-    """Holds garbage collection while a kernel of ours compiles: it takes a tenth.
-
-    numba compiles under one lock, so the events of different threads never mix.
-    """
-
-    _paused_for: Any = None
-
-    def on_start(self, compiling: event.Event) -> None:
-        module = getattr(compiling.data["dispatcher"].py_func, "__module__", None)
-        if gc.isenabled() and str(module).startswith("skstream."):
-            self._paused_for = compiling.data
-            gc.disable()
-
-    def on_end(self, compiling: event.Event) -> None:
-        if compiling.data is self._paused_for:
-            self._paused_for = None
-            gc.enable()
-
-
-event.register("numba:compile", _PauseCollector())
+# NumPy's error model drops the test for zero before each division, which would keep
+# loops from being vectorised. Nothing calls a kernel from C.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _compile_lazily(function: Function, **options: Any) -> Function:
-    # NumPy's error model drops the test for zero before each division, which
-    # would keep loops from being vectorised.
-    options |= {"nogil": True, "error_model": "numpy"}
-    options["no_cfunc_wrapper"] = True  # nothing calls a kernel from C
+    options |= _OPTIONS | {"nogil": True}
     try:
         return cast(Function, njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no writable place for its cache
@@ -67,8 +42,17 @@ def subroutine(function: Function, reorder: bool = False) -> Function:
     With `reorder` it is a `reduction`; otherwise it is exact, even inside one.
     """
     fastmath = _REORDER if reorder else False
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": fastmath}
-    return cast(Function, register_jitable(**options)(function))
+    return cast(Function, register_jitable(fastmath=fastmath, **_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """Make a `subroutine` for inner loops, which may not allocate arrays.
+
+    It counts no references to them, so handing it a tuple of arrays costs nothing.
+    """
+    return cast(
+        Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+    )
 
 
 def interpreted(function: Function) -> Function:

@@ -5,15 +5,15 @@ refuse fewer points than clusters. `KMeans` also cannot improve on a warm start 
 has two centres in one cluster.
 """
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from .distances import nearest
 from .moments import summarize
-from .nearest import nearest
 from .typing import Floats, Ints
 
 _MAX_ITER = 100
@@ -58,12 +58,15 @@ def seed_centers(
 
 
 def lloyd(
-    points: Floats, weights: Floats, centers: Floats, max_iter: int = _MAX_ITER
+    points: Floats,
+    weights: Floats,
+    centers: Floats,
+    assign: Callable[[Floats, Floats], Ints] = lambda X, c: nearest(X, c)[0],
 ) -> Partition:
     """Alternate assignment and averaging until no point moves."""
     labels = np.full(len(points), -1)
-    for _ in range(max_iter):
-        previous, labels = labels, nearest(points, centers)[0]
+    for _ in range(_MAX_ITER):
+        previous, labels = labels, assign(points, centers)
         if np.array_equal(labels, previous):
             break
         groups = summarize(points, weights, labels, len(centers))
@@ -140,21 +143,3 @@ def search(
     # Of starts that end alike, rounding must not choose whose numbering is kept.
     enough = min(partition.inertia for partition in found) * (1 + 1e-9)
     return next(partition for partition in found if not partition.inertia > enough)
-
-
-def follow_centers(
-    old: Floats, old_weight: Floats, new: Floats, weight: Floats
-) -> Ints:
-    """Return the order of the new clusters in which each keeps its old label."""
-    # A concave cost moves one label far rather than many labels a little.
-    cost = np.sqrt(cdist(old, new))
-    cost[:, weight == 0] = 2 * cost.max() + 1e-300
-    cost[old_weight == 0] = 0.0
-    return linear_sum_assignment(cost)[1]
-
-
-def follow_members(old: Ints, new: Ints, n_old: int, n_new: int) -> Ints:
-    """Do the same from two labellings of the same items; extra clusters go last."""
-    shared = np.bincount(old * n_new + new, minlength=n_old * n_new)
-    kept = linear_sum_assignment(shared.reshape(n_old, n_new), maximize=True)[1]
-    return np.concatenate([kept, np.setdiff1d(np.arange(n_new), kept)])

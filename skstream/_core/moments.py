@@ -4,16 +4,17 @@ Raw sums of squares cancel far from the origin, so none is ever formed. A featur
 that is constant keeps its exact value as mean and exactly zero as scatter.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .blocks import as_block
-from .compile import kernel
+from .blocks import as_block, row_blocks
+from .compile import inner, kernel
+from .fading import bounded_factors
 from .typing import Bools, Floats, Ints, Rows
 
-# Fading stops here, so that scatter over weight stays a variance.
-LIGHTEST = 1e-100
+Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
+_NO_SCATTER = np.empty((0, 0))
 
 
 class Moments(NamedTuple):
@@ -44,84 +45,37 @@ class Moments(NamedTuple):
 
     def faded(self, factor: float) -> Self:
         """Scale the weights down, keeping each mean and variance."""
-        least = LIGHTEST / np.maximum(self.weight, LIGHTEST)
-        scale = np.maximum(factor, least)
+        scale = bounded_factors(factor, self.weight)
         scatter = np.ascontiguousarray((self.scatter.T * scale).T)
         return type(self)(self.weight * scale, self.mean, scatter)
 
 
-def stack(*parts: Moments) -> Moments:
-    """List the summaries of all parts, one part after another."""
-    return Moments(*map(np.concatenate, zip(*parts, strict=True)))
+def stack(*parts: Arrays) -> Arrays:
+    """Join named tuples of arrays, such as `Moments`, one part after another."""
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def fade_factor(decay: float, n_rows: int = 1) -> float:
-    """Return the share of a weight that survives `n_rows` more rows."""
-    return 2.0 ** (-float(decay) * n_rows)
+def merge(first: Moments, second: Moments) -> Moments:
+    """Merge two lists of summaries entry by entry (Chan, Golub and LeVeque, 1979).
 
-
-def fading_weights(n_rows: int, decay: float) -> Floats:
-    """Return what each row weighs once the last has arrived."""
-    return np.maximum(np.exp2(-float(decay) * np.arange(n_rows)[::-1]), LIGHTEST)
-
-
-@kernel
-def pool_feature(
-    weight: float, mean: float, scatter: float, extra: float, value: float
-) -> tuple[float, float]:
-    """Return one feature's mean and scatter once `value` joins with weight `extra`."""
-    share = extra / (weight + extra)
-    gap = value - mean
-    return mean + share * gap, scatter + weight * share * gap * gap
-
-
-@kernel
-def pool(into: Moments, i: int, other: Moments, j: int) -> None:
-    """Fold summary `j` of `other` into summary `i` of `into`. Either may be empty."""
-    _pool(into.weight, into.mean, into.scatter, i, other, j)
-
-
-@kernel
-def _pool(
-    weights: Floats, mean: Floats, scatter: Floats, i: int, other: Moments, j: int
-) -> None:
-    # `scatter` is an argument of its own so that numba compiles one branch only.
-    weight, extra = weights[i], other.weight[j]
-    if extra == 0:
-        return
-    share = extra / (weight + extra)
-    for f in range(mean.shape[1]):
-        gap = other.mean[j, f] - mean[i, f]
-        if scatter.ndim == 2:
-            scatter[i, f] += other.scatter[j, f] + weight * share * gap * gap
-        else:
-            for g in range(mean.shape[1]):
-                cross = gap * (other.mean[j, g] - mean[i, g])
-                scatter[i, f, g] += other.scatter[j, f, g] + weight * share * cross
-    for f in range(mean.shape[1]):
-        mean[i, f] += share * (other.mean[j, f] - mean[i, f])
-    weights[i] = weight + extra
-
-
-def _pool_groups(into: Moments, parts: Moments, labels: Ints) -> None:
-    if into.scatter.ndim == 3:
-        _pool_full(into, parts, labels)
+    The gap between two means adds w1 w2 / (w1 + w2) times its square to the scatter.
+    """
+    weight = first.weight + second.weight
+    share = (second.weight / np.where(weight > 0, weight, 1.0))[:, None]
+    gap = second.mean - first.mean
+    pull = first.weight[:, None] * share
+    if first.scatter.ndim == 2:
+        scatter = pull * gap * gap
     else:
-        extras, values, spreads = map(as_block, parts)
-        _pool_diagonal(*into, extras, values, spreads, labels)
+        scatter = gap[:, None] * gap[..., None] * pull[..., None]
+    scatter += first.scatter + second.scatter
+    return Moments(weight, first.mean + share * gap, scatter)
 
 
 @kernel
-def _pool_diagonal(
-    weight: Floats,
-    mean: Floats,
-    scatter: Floats,
-    extras: Floats,
-    values: Floats,
-    spreads: Floats,
-    labels: Ints,
-) -> None:
-    """Fold summaries into the first three arguments; rows, if `spreads` is empty."""
+def _pool(into: Moments, parts: Moments, labels: Ints) -> None:
+    """Fold summaries into their groups, in place; rows, if they have no scatter."""
+    (weight, mean, scatter), (extras, values, spreads) = into, parts
     for j in range(len(labels)):
         i, extra = labels[j], extras[j]
         if i < 0 or extra == 0:
@@ -141,41 +95,102 @@ def _pool_diagonal(
                 mean[i, f] += share * gap
 
 
-@kernel
-def _pool_full(into: Moments, parts: Moments, labels: Ints) -> None:
-    for j in range(len(labels)):
-        if labels[j] >= 0:
-            pool(into, labels[j], parts, j)
-
-
-def regroup(parts: Moments, labels: Ints, n_groups: int) -> Moments:
-    """Merge the summaries that share a label, leaving out those labelled -1."""
-    groups = Moments.zeros(n_groups, parts.mean.shape[1], parts.scatter.ndim == 3)
-    _pool_groups(groups, parts, labels)
+def _pooled(groups: Moments, parts: Moments, labels: Ints) -> Moments:
+    _pool(groups, Moments(*map(as_block, parts)), labels)
     return groups
 
 
-def merge(first: Moments, second: Moments) -> Moments:
-    """Merge two lists of summaries, entry by entry."""
-    merged = Moments(*(np.array(part, order="C") for part in first))
-    _pool_groups(merged, second, np.arange(len(first.weight)))
-    return merged
+def regroup(parts: Moments, labels: Ints, n_groups: int) -> Moments:
+    """Merge the diagonal summaries that share a label, leaving out those of -1."""
+    return _pooled(Moments.zeros(n_groups, parts.mean.shape[1]), parts, labels)
 
 
 def total(parts: Moments) -> Moments:
-    """Merge all summaries into one."""
+    """Merge all diagonal summaries into one."""
     return regroup(parts, np.zeros(len(parts.weight), np.int64), 1)
+
+
+def summarize(X: Rows, weights: Floats, labels: Ints, n_groups: int) -> Moments:
+    """Summarise the rows that share a label, leaving out those labelled -1."""
+    return regroup(Moments(weights, X, _NO_SCATTER), labels, n_groups)
 
 
 def add_rows(groups: Moments, X: Rows, weights: Floats, labels: Ints) -> Moments:
     """Return the groups with each row added to its own, unless labelled -1."""
     grown = Moments(*(np.array(part, order="C") for part in groups))
-    _pool_groups(grown, Moments(weights, X, np.empty((0, 0))), labels)
-    return grown
+    return _pooled(grown, Moments(weights, X, _NO_SCATTER), labels)
 
 
-def summarize(X: Rows, weights: Floats, labels: Ints, n_groups: int) -> Moments:
-    """Summarise the rows that share a label, leaving out those labelled -1."""
-    groups = Moments.zeros(n_groups, X.shape[1])
-    _pool_groups(groups, Moments(weights, X, np.empty((0, 0))), labels)
-    return groups
+class Spreads(NamedTuple):
+    """Moments of rows with gaps, which need a weight per feature. All are (n, d)."""
+
+    weights: Floats
+    means: Floats
+    scatters: Floats
+
+    @classmethod
+    def zeros(cls, n: int, d: int) -> Self:
+        """Return the moments of groups with no rows."""
+        return cls(np.zeros((n, d)), np.zeros((n, d)), np.zeros((n, d)))
+
+    @classmethod
+    def of_rows(cls, rows: Floats, weights: Floats) -> Self:
+        """Make each weighted row a group of its own."""
+        seen = ~np.isnan(rows)
+        means = np.where(seen, rows, 0.0)
+        return cls(weights[:, None] * seen, means, np.zeros(rows.shape))
+
+    def scaled(self, factor: float | Floats) -> Self:
+        """Multiply the weights, keeping each mean and variance."""
+        return type(self)(self.weights * factor, self.means, self.scatters * factor)
+
+    def faded(self, factor: float) -> Self:
+        """Scale the weights down, but never so far that a mean is lost."""
+        return self.scaled(bounded_factors(factor, self.weights))
+
+    def plus(self, X: Rows, weights: Floats) -> Self:
+        """Add weighted rows to the first group."""
+        grown = type(self)(*map(np.array, self))
+        for rows in row_blocks(*X.shape):
+            _add_observed(grown, as_block(X[rows]), as_block(weights[rows]))
+        return grown
+
+    def pooled(self, groups: Ints, n_groups: int) -> Self:
+        """Merge the entries that share a group, leaving out those of group -1."""
+        d = self.weights.shape[1]
+        weights, means, scatters = (part.reshape(-1, 1) for part in self)
+        cells = np.where(groups[:, None] < 0, -1, groups[:, None] * d + np.arange(d))
+        parts = Moments(weights[:, 0], means, scatters)
+        merged = regroup(parts, cells.ravel(), n_groups * d)
+        return type(self)(*(part.reshape(n_groups, d) for part in merged))
+
+    def total(self) -> Self:
+        """Merge all groups into one."""
+        return self.pooled(np.zeros(len(self.weights), np.int64), 1)
+
+    def centers(self) -> Floats:
+        """Return the means, and NaN for a feature that a group has no weight in."""
+        return np.where(self.weights > 0, self.means, np.nan)
+
+    def variances(self) -> Floats:
+        """Return scatter over weight, and zero where there is no weight."""
+        return self.scatters / np.where(self.weights > 0, self.weights, 1.0)
+
+
+@inner
+def add_row(spreads: Spreads, j: int, row: Floats, extra: float) -> None:
+    """Add a row of positive weight `extra` to group j, in place."""
+    weights, means, scatters = spreads
+    for f in range(len(row)):
+        x, weight, mean, scatter = row[f], weights[j, f], means[j, f], scatters[j, f]
+        share, gap = extra / (weight + extra), x - mean
+        weights[j, f] = weight + extra if x == x else weight
+        means[j, f] = mean + share * gap if x == x else mean
+        scatters[j, f] = scatter + weight * share * gap * gap if x == x else scatter
+
+
+@kernel
+def _add_observed(spreads: Spreads, X: Floats, weights: Floats) -> None:
+    for i in range(len(X)):
+        if weights[i] > 0:
+            add_row(spreads, 0, X[i], weights[i])

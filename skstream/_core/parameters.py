@@ -3,12 +3,14 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn.utils import check_random_state
 
 from .typing import Seed
+
+Named = TypeVar("Named", bound=NamedTuple)
 
 
 def is_integer(value: Any) -> bool:
@@ -85,3 +87,8 @@ def draw_seed(random_state: Seed) -> int:
     pickle cannot change what it draws next.
     """
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def read_settings(kind: type[Named], params: dict[str, Any]) -> Named:
+    """Pick the parameters that a named tuple has fields for."""
+    return kind._make(map(params.__getitem__, kind._fields))

@@ -1,9 +1,99 @@
-"""Fitting on Dask collections."""
+"""The partitions of a Dask array or frame, and fitting on them."""
 
-from typing import Any, TypeVar
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 from .._core.base import PartitionedEstimator
-from ._dask import DaskPartitions, has_cluster, read_collection
+from .._core.foreign import require
+from .._core.partitions import Partitions
+
+
+def import_dask(module: str = "dask") -> Any:
+    """Import a module of Dask, or say how to install it."""
+    return require(module, "dask", "skstream.distributed")
+
+
+def has_cluster() -> bool:
+    """Tell whether work goes to a `distributed` client's workers."""
+    return hasattr(import_dask("dask.base").get_scheduler(), "__self__")
+
+
+class _Call:
+    """A function with last arguments, which Dask then does not search for keys."""
+
+    def __init__(self, function: Callable[..., Any], last: Sequence[Any]) -> None:
+        self._function, self._last = function, last
+        # Dask joins the names of tasks that it fuses and cuts the result short, so
+        # with long names different tasks would share a key.
+        self.__name__ = "skstream"
+
+    def __call__(self, *first: Any) -> Any:
+        return self._function(*first, *self._last)
+
+
+def task(function: Callable[..., Any], *lazy: Any, last: Sequence[Any] = ()) -> Any:
+    """Delay `function(*lazy, *last)`, where only `lazy` holds delayed objects."""
+    return import_dask().delayed(_Call(function, last), pure=False)(*lazy)
+
+
+class DaskPartitions(Partitions):
+    """Parts as delayed objects. With `persist`, derived parts are kept once made.
+
+    They are kept with the graph that made them, so a lost worker's are made again.
+    """
+
+    def __init__(self, parts: Sequence[Any], persist: bool = False) -> None:
+        self.parts, self._persist = list(parts), persist
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def _apply(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        return [
+            task(function, part, last=args)
+            for part, *args in zip(self.parts, *each, strict=True)
+        ]
+
+    def _keep(self, parts: list[Any]) -> Self:
+        if self._persist:
+            parts = import_dask().persist(*parts)
+        return type(self)(parts, self._persist)
+
+    def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        return list(import_dask().compute(*self._apply(function, *each)))
+
+    def derive(self, function: Callable[..., Any], *each: Sequence[Any]) -> Self:
+        return self._keep(self._apply(function, *each))
+
+    def exchange(
+        self,
+        split: Callable[..., Sequence[Any]],
+        join: Callable[[list[Any]], Any],
+        targets: Sequence[Sequence[int]],
+        *each: Sequence[Any],
+    ) -> Self:
+        received: list[list[Any]] = [[] for _ in self.parts]
+        for pieces, places in zip(self._apply(split, *each), targets, strict=True):
+            for i, place in enumerate(places):
+                received[place].append(pieces[i])
+        return self._keep(DaskPartitions(received)._apply(join))
+
+
+def read_collection(data: Any) -> tuple[list[Any], tuple[float, ...]]:
+    """Return blocks of whole rows, delayed, and their lengths (NaN if unknown)."""
+    if not import_dask().is_dask_collection(data) or getattr(data, "ndim", 0) != 2:
+        raise ValueError(
+            "data must be a Dask array or frame of rows and columns; got "
+            f"{type(data).__module__}.{type(data).__name__} with "
+            f"{getattr(data, 'ndim', 'no')} dimensions. For data in memory, call the "
+            "estimator's own method."
+        )
+    if hasattr(data, "columns"):
+        return data.to_delayed(), (math.nan,) * data.npartitions
+    data = data.rechunk({1: -1})
+    return list(data.to_delayed().ravel()), data.chunks[0]
+
 
 Estimator = TypeVar("Estimator", bound=PartitionedEstimator)
 

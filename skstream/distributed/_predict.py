@@ -17,7 +17,7 @@ from .._core.parameters import check_option
 from .._core.tables import by_position
 from .._core.typing import Ints, Rows, Table
 from ..functional import FBPCluStream
-from ._dask import DaskPartitions, import_dask, read_collection, task
+from ._fit import DaskPartitions, import_dask, read_collection, task
 
 _METHODS = ("predict", "predict_proba", "score_samples", "transform")
 Answer = Callable[[Table], Rows]

@@ -16,6 +16,7 @@ from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough
+from .._core.warm_up import has_doubled
 from ._depth import DEPTHS
 from ._macro import (
     Macro,
@@ -339,11 +340,6 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         state = self._seen()
         return np.unique([0, *(s.n_windows for s in state.snapshots), state.n_windows])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "window_labels_" in state and "novelty_" not in state:  # never recorded
-            state = state | {"novelty_": np.full(len(state["window_labels_"]), np.nan)}
-        super().__setstate__(state)
-
     def _check_params(self) -> None:
         check_integer("n_clusters", self.n_clusters, 1)
         check_integer("window_size", self.window_size, 1)
@@ -369,7 +365,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
                 "n_splines", self.n_splines, FEWEST_SPLINES, "'auto', None or "
             )
 
-    def _missing(self) -> str | None:
+    def _still_needs(self) -> str | None:
         if self._state.macro is not None:
             return None
         return (
@@ -423,10 +419,9 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         state, k, n_learned = self._state, self.n_clusters, online.n_learned
         macro, (micro, *reserve) = state.macro, online.sets
         if n_learned >= k and n_learned > state.n_learned:
-            # Fresh starts back up the warm one each time the stream doubles.
-            doubled = n_learned.bit_length() > state.n_learned.bit_length()
+            fresh = macro is None or has_doubled(state.n_learned, n_learned)
             rng = np.random.default_rng([state.seed, n_learned])
-            macro = cluster(online.sets, k, macro, macro is None or doubled, rng)
+            macro = cluster(online.sets, k, macro, fresh, rng)
         self._state = state._replace(
             n_windows=online.n_windows,
             n_learned=n_learned,

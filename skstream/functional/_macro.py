@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import kmeans
-from .._core.moments import summarize
+from .._core.criteria import centroid_silhouettes
+from .._core.labels import match_by_centers
 from .._core.typing import Floats, Ints
 from ._micro import Micro, boxplot_distances
 
-_MAX_ITER = 100
 _FRESH_STARTS = 5
 # Clusters drawn from the reserve are used only if they fit it this many times better.
 _CLEARLY_BETTER = 2.0
@@ -51,20 +51,17 @@ def _misfit(micro: Micro, macro: Macro) -> float:
     return float(micro.counts @ distances(micro.centers, macro).min(axis=1))
 
 
-def _settle(micro: Micro, centers: Floats) -> Macro:
-    """Alternate allocation and averaging."""
-    points, labels = micro.centers.reshape(len(micro.counts), -1), np.array([-1])
-    for _ in range(_MAX_ITER):
-        previous, labels = (
-            labels,
-            boxplot_distances(micro.centers, centers).argmin(axis=1),
-        )
-        if np.array_equal(labels, previous):
-            break
-        groups = summarize(points, micro.counts, labels, len(centers))
-        filled = groups.weight[:, None, None] > 0
-        centers = np.where(filled, groups.mean.reshape(centers.shape), centers)
-    return Macro(centers, groups.weight)
+def _settle(micro: Micro, start: Floats) -> Macro:
+    """Run k-means from flat centres, and then Lloyd's steps by the paper's distance."""
+    points, shape = micro.centers.reshape(len(micro.counts), -1), (len(start), 5, -1)
+
+    def allocate(_: Floats, centers: Floats) -> Ints:
+        return boxplot_distances(micro.centers, centers.reshape(shape)).argmin(axis=1)
+
+    # Euclidean k-means can escape poor optima, and ends close to one of ours.
+    near = kmeans.relocate(points, micro.counts, start).centers
+    found = kmeans.lloyd(points, micro.counts, near, allocate)
+    return Macro(found.centers.reshape(shape), found.weight)
 
 
 def _cluster(
@@ -76,16 +73,12 @@ def _cluster(
     starts += [
         kmeans.seed_centers(points, micro.counts, k, rng) for _ in range(n_fresh)
     ]
-    # Euclidean k-means can escape poor optima, and ends close to one of ours.
-    found = (kmeans.relocate(points, micro.counts, start).centers for start in starts)
-    settled = (_settle(micro, centers.reshape(k, 5, -1)) for centers in found)
+    settled = (_settle(micro, start) for start in starts)
     centers, counts = min(settled, key=lambda macro: _misfit(micro, macro))
     if old is None:
         order = np.argsort(-counts, kind="stable")
     else:
-        order = kmeans.follow_centers(
-            starts[0], old.counts, centers.reshape(k, -1), counts
-        )
+        order = match_by_centers(starts[0], old.counts, centers.reshape(k, -1), counts)
     return Macro(centers[order], counts[order])
 
 
@@ -128,8 +121,6 @@ def assign(plots: Floats, macro: Macro) -> Ints:
 
 
 def silhouettes(plots: Floats, macro: Macro) -> Floats:
-    """Return 1 - nearest / second nearest distance, leaving out boxplots of NaN."""
-    gaps = np.sort(distances(plots[~np.isnan(plots[:, 0, 0])], macro), axis=1)
-    if np.count_nonzero(macro.counts) < 2:
-        return np.zeros(len(gaps))
-    return 1 - (gaps[:, 0] + 1e-300) / (gaps[:, 1] + 1e-300)
+    """Return the centroid silhouettes, leaving out boxplots of NaN."""
+    table = distances(plots[~np.isnan(plots[:, 0, 0])], macro)
+    return centroid_silhouettes(table, table.argmin(axis=1))[1]

@@ -1,40 +1,70 @@
 """The extensible Markov model."""
 
+from copy import copy
 from functools import partial
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, check_array, check_random_state
 
 from .._core.base import DistancesMixin, PartitionedEstimator
-from .._core.blocks import as_block, map_rows, map_threads, slices
-from .._core.distances import METRICS, Distance, distance_table, encode_metric
+from .._core.blocks import map_rows
+from .._core.distances import (
+    KL,
+    METRICS,
+    Distance,
+    Metric,
+    distance_table,
+    encode_metric,
+)
+from .._core.fading import fade_factor
 from .._core.folds import check_coverage, in_search
 from .._core.limits import check_memory
-from .._core.moments import fade_factor
-from .._core.parameters import check_integer, check_number, check_option
+from .._core.moments import Spreads
+from .._core.parameters import check_flag, check_integer, check_number, check_option
 from .._core.partitions import Partitions
-from .._core.report import progress
-from .._core.typing import Floats, Ints, Rows, Table
+from .._core.report import progress, warn
+from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_values
-from . import _model_edits
-from ._chain import count_matrix, from_counts
-from ._density import StepDensity, Verdict
-from ._emm_editing import EditableEMM
-from ._learning import Model, check_domain, learn, learn_part, no_model
-from ._one_row import join_row
-from ._scores import Scoring, log_similarity, score_chain, score_path, tabulate
-from ._search import match_rows
-from ._sequences import Path, make_path, rows_with_values, sequence_starts
+from ._base import EditableChainModel, read_shares
+from ._clusters.search import Match, match_rows
+from ._clusters.states import Rules
+from ._markov_chain import MarkovChain, standalone
+from ._model import edits, reclustering
+from ._model.density import RowScores, StepDensity, draw_rows, expected_row
+from ._model.learning import (
+    Model,
+    check_domain,
+    join_row,
+    learn,
+    learn_part,
+    no_model,
+    read_rules,
+)
+from ._transitions.chain import locate
+from ._transitions.scores import (
+    Scoring,
+    log_similarity,
+    score_chain,
+    score_path,
+    tabulate,
+)
+from ._transitions.sequences import (
+    Label,
+    Path,
+    has_values,
+    make_path,
+    rows_with_values,
+    sequence_starts,
+)
 
-# Stored models may know their state by this name.
-_State = Model
-# Numbers in a block of rows. Each block builds its own grid.
-_MATCHED_AT_ONCE = 2**17
+_RULE_PARAMETERS = itemgetter("metric", "center", "threshold", "decay", "max_states")
+_MATCHES = {"nn": Match(0.0, True), "exact": Match(1.0, False)}
 
 
-class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
+class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator):
     """Threshold clustering under an evolving Markov chain.
 
     A row joins the nearest state whose threshold it falls within, or starts a new
@@ -116,6 +146,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
 
     _fixed_params = ("metric", "center")
     _allow_nan = True
+    _state: Model
 
     def __init__(
         self,
@@ -191,8 +222,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         """
         X = self._read_query(X)
         rule = _read_match(match, "'nn', 'exact' or ")
-        labels, _ = self._match(X, *rule, names=self._state.states.ids)
-        return labels
+        return self._match(X, rule, self._state.states.ids)[0]
 
     def transform(self, X: Table) -> Floats:
         """Return the distance from each row to each state.
@@ -236,7 +266,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         float
             In nats; higher is better.
         """
-        return self._judge(X, sequence_ids).score()
+        return self._score_rows(X, sequence_ids).score()
 
     def log_density(self, X: Table, *, sequence_ids: Table = None) -> Floats:
         """Return the log density of each row, given the previous row's state.
@@ -251,10 +281,10 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         ndarray of shape (n_samples,)
             In nats, and NaN for a break.
         """
-        return self._judge(X, sequence_ids).log_densities
+        return self._score_rows(X, sequence_ids).log_densities
 
     def surprise(
-        self, X: Table, state: int | None = -1, *, sequence_ids: Table = None
+        self, X: Table, state: Label | None = -1, *, sequence_ids: Table = None
     ) -> Floats:
         """Return how unexpected each row is, given the state of the one before.
 
@@ -277,7 +307,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         """
         X = self._read_query(X)
         starts, _ = sequence_starts(sequence_ids, len(X))
-        positions, gaps = self._match(X, 1.0, True)
+        positions, gaps = self._match(X, Match(1.0, True))
         thresholds = self._state.states.thresholds[positions]
         outside = (positions >= 0) & (gaps >= thresholds)
         observed = map_rows(lambda block: (block == block).sum(axis=1), X, 1, None)
@@ -334,7 +364,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         -------
         float, or an array with a score per sequence if X holds several
         """
-        path = self._path(self._read_query(X), match, sequence_ids)
+        path = self._path(self._read_query(X), sequence_ids, match)
         how = Scoring(
             method, self._prior(prior), normalize, initial_transition, min_count
         )
@@ -374,7 +404,9 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         how = Scoring(
             method, self._prior(prior), normalize, initial_transition, min_count
         )
-        return score_chain(self._state.chain, chain, self._path(centers, match), how)
+        return score_chain(
+            self._state.chain, chain, self._path(centers, None, match), how
+        )
 
     def transition_table(
         self,
@@ -400,25 +432,244 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
             X that the step leads to, the `source` and `target` ids (-1 for none), and
             the model's `count` and `probability`.
         """
-        path = self._path(self._read_query(X), match, sequence_ids)
+        path = self._path(self._read_query(X), sequence_ids, match)
         chain = self._state.chain
         return tabulate(chain, chain.ids, path, self._prior(prior), initial_transition)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        model = state.get("_state")
-        if model is not None and "surprise_" not in state:
-            # Earlier releases kept moments by feature, and no sums for surprise.
-            states, chain = model.states, model.chain
-            weights, means, scatters = (part.T.copy() for part in states[4:7])
-            states = states._replace(weights=weights, means=means, scatters=scatters)
-            unscaled = count_matrix(chain._replace(scale=1.0))
-            chain = from_counts(chain.ids, unscaled, states.counts, chain.current)
-            chain = chain._replace(scale=states.scale)
-            state = state | {
-                "_state": model._replace(states=states, chain=chain),
-                "surprise_": np.full(len(state["labels_"]), np.nan),
-            }
-        super().__setstate__(state)
+    def forecast_row(self, n_steps: int = 1, state: int | None = None) -> Floats:
+        """Return the expected row some steps ahead: the centres weighted by `forecast`.
+
+        Parameters
+        ----------
+        n_steps : int, default=1
+        state : int, default=None
+            As in `forecast`.
+
+        Returns
+        -------
+        ndarray of shape (n_features,)
+            NaN for a feature that no possible state has seen.
+        """
+        chances = self.forecast(n_steps, state)
+        return expected_row(self.cluster_centers_, chances)
+
+    def sample(
+        self, n_steps: int = 1, state: int | None = None, random_state: Seed = None
+    ) -> tuple[Floats, Ints]:
+        """Simulate the rows that follow a state.
+
+        Each is its state's centre plus noise with the variance of that state's rows.
+
+        Parameters
+        ----------
+        n_steps : int, default=1
+        state : int, default=None
+            As in `forecast`.
+        random_state : int, RandomState instance or None, default=None
+
+        Returns
+        -------
+        X : ndarray of shape (n_steps, n_features)
+        states : ndarray of shape (n_steps,)
+        """
+        rng = check_random_state(random_state)
+        path, variances = self._walk(n_steps, state, rng), self._spreads().variances()
+        positive = self._rules()[0] == KL
+        X = draw_rows(self.cluster_centers_[path], variances[path], rng, positive)
+        return X, self.state_ids_[path]
+
+    def split_state(
+        self, state: int, centers: Table = None, shares: Table = None
+    ) -> Self:
+        """Replace a state by new ones, which divide its counts in and out.
+
+        They keep its threshold, and their ids are the last of `state_ids_`.
+
+        Parameters
+        ----------
+        state : int
+        centers : array-like of shape (n_parts, n_features), default=None
+            By default two, either side of the old centre along the feature in which
+            its rows vary most.
+        shares : array-like of shape (n_parts,), default=None
+            The relative size of each part; equal by default.
+
+        Returns
+        -------
+        self
+        """
+        position, (metric, rules) = self._position(state), self._rules()
+        if centers is None:
+            centers = edits.halves(self._state.states, position, metric)
+        centers = check_array(
+            centers, dtype=np.float64, ensure_all_finite=False, input_name="centers"
+        )
+        if centers.shape[1] != self.n_features_in_ or not has_values(centers).all():
+            raise ValueError(
+                f"Each of centers must have {self.n_features_in_} features, not all "
+                f"NaN; got {centers!r}."
+            )
+        check_values(centers, "centers", allow_nan=True)
+        check_domain(metric, centers, "centers")
+        shares = read_shares(shares, len(centers))
+        if self.n_states_ + len(centers) - 1 > rules.max_states:
+            raise ValueError(
+                f"This split would exceed max_states={rules.max_states}. Remove or "
+                "merge other states first."
+            )
+        self._state = edits.split(self._state, position, centers, shares)
+        return self
+
+    def smooth_transitions(self, radius: float = 2.0, *, pool: bool = False) -> Self:
+        """Give each state the mean outgoing counts of its neighbours and itself.
+
+        This fills in transitions that are missing only because one cluster was cut
+        into several states.
+
+        Parameters
+        ----------
+        radius : float, default=2.0
+            A state's neighbours have their centres within this many of its thresholds.
+        pool : bool, default=False
+            Instead, group the states that neighbours link, and spread the counts
+            between two groups evenly over all pairs of their members.
+
+        Returns
+        -------
+        self
+        """
+        model = self._ready()
+        check_number("radius", radius, positive=True)
+        check_flag("pool", pool)
+        return self._set_chain(edits.smoothed(model, self._rules()[0], radius, pool))
+
+    def combine(self, other: "EMM", *, merge: bool = True) -> Self:
+        """Add the states and counts of another model.
+
+        This model keeps its ids, parameters and current state. The states added get
+        new ids, and beyond `max_states` the lightest are evicted.
+
+        Parameters
+        ----------
+        other : EMM
+            A model of the same features and metric. It is left as it is.
+        merge : bool, default=True
+            Let a state whose centre is within one of this model's join it, as a heavy
+            row would. If False, all states stand side by side.
+
+        Returns
+        -------
+        self
+        """
+        model = self._seen()
+        self._check_comparable(other)
+        check_flag("merge", merge)
+        ours, theirs = self._params["metric"], other._params["metric"]
+        if ours != theirs:
+            raise ValueError(
+                f"other has metric={theirs!r} and this model {ours!r}, so their "
+                "thresholds do not compare. Fit both with one metric."
+            )
+        self._accept(edits.combined(model, other._state, *self._rules(), merge))
+        return self
+
+    def linkage(self, method: str = "average") -> Floats:
+        """Return the tree of states that `recluster` cuts.
+
+        Parameters
+        ----------
+        method : str, default="average"
+            One of SciPy's linkages, or "transitions", as in `recluster`.
+
+        Returns
+        -------
+        ndarray of shape (n_states_ - 1, 4)
+            As from `scipy.cluster.hierarchy.linkage`. Leaf i is ``state_ids_[i]``.
+        """
+        return reclustering.tree(self._ready(), self._rules()[0], method)
+
+    def group_states(
+        self,
+        n_clusters: int | None = None,
+        method: Any = "average",
+        *,
+        height: float | None = None,
+        random_state: Seed = 0,
+    ) -> Ints:
+        """Return the id that each state would get from `recluster`.
+
+        Parameters
+        ----------
+        n_clusters, method, height, random_state
+            As in `recluster`.
+
+        Returns
+        -------
+        ndarray of shape (n_states_,)
+            In the order of `state_ids_`.
+        """
+        return reclustering.group_states(
+            self._ready(), *self._rules(), n_clusters, method, height, random_state
+        )
+
+    def recluster(
+        self,
+        n_clusters: int | None = None,
+        method: Any = "average",
+        *,
+        height: float | None = None,
+        random_state: Seed = 0,
+    ) -> Self:
+        """Return a new model in which similar states are merged, numbered from 0.
+
+        To search for `n_clusters`, use `ReclusteredEMM`.
+
+        Parameters
+        ----------
+        n_clusters : int, default=None
+        method : str, clusterer or list of int, default="average"
+            - "average", "single", "complete", "weighted", "ward", "centroid" or
+              "median": that linkage of the centres, cut at `n_clusters` or `height`.
+            - "transitions": the same with average linkage of the Hellinger distance,
+              from 0 to 1, between the rows of `transition_matrix`.
+            - "kmeans" or "kmedoids": `n_clusters` of the centres, weighted by count.
+            - "auto": the first for the Euclidean metric and else the second, but a
+              few far rows join the nearest cluster rather than take one.
+            - "reachability": join all centres linked by steps shorter than `height`.
+            - "threshold": cluster the centres as rows, with `height` as threshold.
+            - A scikit-learn clusterer, cloned and fitted to the centres, or to their
+              distances if its metric is "precomputed". Noise is left unmerged.
+            - The group of each state, in the order of `state_ids_`.
+        height : float, default=None
+            A distance, in the model's metric.
+        random_state : int, RandomState instance or None, default=0
+            For "auto", "kmeans" and "kmedoids".
+
+        Returns
+        -------
+        EMM
+            Merged as by `merge_states`. It can go on learning.
+        """
+        groups = self.group_states(
+            n_clusters, method, height=height, random_state=random_state
+        )
+        return self._merged_copy(groups)
+
+    @property
+    def cluster_centers_(self) -> Floats:
+        return self._seen().states.centers.T.copy()
+
+    @property
+    def thresholds_(self) -> Floats:
+        return self._seen().states.thresholds.copy()
+
+    @property
+    def cluster_counts_(self) -> Floats:
+        return self._seen().chain.state_counts
+
+    @property
+    def chain_(self) -> MarkovChain:
+        return standalone(self)
 
     def _check_params(self) -> None:
         check_number("threshold", self.threshold, positive=True)
@@ -434,7 +685,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
                 "already learned. Raise it, or call fit to start afresh."
             )
 
-    def _missing(self) -> str | None:
+    def _still_needs(self) -> str | None:
         return None if self.n_states_ else "a row that is not all NaN"
 
     def _cluster_ids(self) -> Ints:
@@ -467,9 +718,11 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         ):
             return False
         check_values(X, "X", allow_nan=True)
-        joined = join_row(now["_state"], X, now["_params"])
+        joined = join_row(
+            self._state, X, self.metric, self.center, self.threshold, self.decay
+        )
         if joined is not None:
-            now.update(_state=joined[0], labels_=joined[1], surprise_=joined[2])
+            self._state, self.labels_, self.surprise_ = joined
         return joined is not None
 
     def _learn_partitions(self, parts: Partitions) -> None:
@@ -479,52 +732,94 @@ class EMM(DistancesMixin, ClusterMixin, EditableEMM, PartitionedEstimator):
         found = [result for result, size in zip(found, sizes, strict=True) if size]
         model = self._state = no_model(self.n_features_in_)
         for part, n_rows in progress(found, self.verbose, "EMM", "partition"):
-            model = _model_edits.faded(model, fade_factor(self.decay, n_rows))
-            model = _model_edits.combined(model, part, metric, rules, merge=True)
+            model = edits.faded(model, fade_factor(self.decay, n_rows))
+            model = edits.combined(model, part, metric, rules, merge=True)
             model = model._replace(has_evicted=model.has_evicted or part.has_evicted)
         self.surprise_ = np.empty(0)
         self._accept(model, True)
 
-    def _match(
-        self, X: Rows, multiple: float, always: bool, names: Ints | None = None
-    ) -> tuple[Ints, Floats]:
-        """Run `match_rows` over X."""
-        states, metric = self._state.states, encode_metric(self._params["metric"])
-        rule = states.centers, states.thresholds, metric, multiple, always, names
-        if X.size <= _MATCHED_AT_ONCE:
-            return match_rows(as_block(X), *rule)
-        blocks = slices(len(X), _MATCHED_AT_ONCE // X.shape[1] + 1)
-        parts = map_threads(
-            lambda rows: match_rows(as_block(X[rows]), *rule), blocks, self.n_jobs
-        )
-        found, gaps = map(np.concatenate, zip(*parts, strict=True))
-        return found, gaps
+    def _rules(self) -> tuple[Metric, Rules]:
+        return read_rules(*_RULE_PARAMETERS(self._params))
 
-    def _judge(self, X: Table, sequence_ids: Table) -> Verdict:
+    def _spreads(self) -> Spreads:
+        return self._state.states.spreads()
+
+    def _accept(self, model: Model, whole: bool = False) -> None:
+        """Take on a model that has learned more, warning of its first eviction."""
+        if whole and not len(model.states.ids):
+            raise ValueError("Every row of X is all NaN, so there is nothing to learn.")
+        if model.has_evicted and not self._state.has_evicted:
+            warn(
+                f"EMM has reached max_states={self._params['max_states']}: each new "
+                "state now evicts the lightest. Raise threshold or max_states to keep "
+                "them all."
+            )
+        self._state = model
+
+    def _merged_copy(self, groups: Ints) -> Self:
+        """Return a model whose state j merges the states of group j."""
+        (metric, rules), ids = self._rules(), np.arange(groups.max() + 1)
+        model = edits.regrouped(self._state, groups, ids, metric, rules.moving)
+        new = copy(self)
+        new._state = model._replace(states=model.states._replace(next_id=len(ids)))
+        new.labels_ = np.append(groups, -1)[locate(self.state_ids_, self.labels_)]
+        new.surprise_ = self.surprise_.copy()
+        return new
+
+    def _regrouped(self, groups: Ints, heads: Ints) -> Model:
+        (metric, rules), ids = self._rules(), self._state.states.ids[heads]
+        return edits.regrouped(self._state, groups, ids, metric, rules.moving)
+
+    def _faded(self, factor: float) -> Model:
+        return edits.faded(self._state, factor)
+
+    def _check_comparable(self, other: Any) -> None:
+        if not isinstance(other, EMM):
+            raise ValueError(f"other must be an EMM; got {type(other).__name__}.")
+        other._seen()
+        named = all(hasattr(model, "feature_names_in_") for model in (self, other))
+        ours, theirs = (
+            list(model.feature_names_in_) if named else model.n_features_in_
+            for model in (self, other)
+        )
+        if ours != theirs:
+            raise ValueError(
+                f"other has {theirs} as features and this model has {ours}. Fit both "
+                "on the same columns."
+            )
+
+    def _match(
+        self, X: Rows, match: Match, names: Ints | None = None
+    ) -> tuple[Ints, Floats]:
+        states, metric = self._state.states, encode_metric(self._params["metric"])
+        return match_rows(
+            X, states.centers, states.thresholds, metric, match, names, self.n_jobs
+        )
+
+    def _score_rows(self, X: Table, sequence_ids: Table) -> RowScores:
         X = self._read_query(X)
         starts, _ = sequence_starts(sequence_ids, len(X))
         density = StepDensity(self._spreads(), self._state.chain, self._state.levels)
-        positions, gaps = self._match(X, 0.0, True)
+        positions, gaps = self._match(X, _MATCHES["nn"])
         if in_search():
             outside = (gaps > self.thresholds_[positions])[positions >= 0]
             founders = self.n_states_ / self.cluster_counts_.sum()
             check_coverage(outside, founders, X, self._rules()[0])
-        return density.judge(X, positions, starts, self.n_jobs)
+        return density.score_rows(X, positions, starts, self.n_jobs)
 
-    def _path(self, X: Rows, match: str | float, sequence_ids: Table = None) -> Path:
+    def _path(self, X: Rows, sequence_ids: Table, match: str | float = "exact") -> Path:
         starts, _ = sequence_starts(sequence_ids, len(X))
         weighted = isinstance(match, str) and match == "weighted"
         rule = _read_match("nn" if weighted else match, "'nn', 'exact', 'weighted' or ")
-        positions, gaps = self._match(X, *rule)
+        positions, gaps = self._match(X, rule)
         weights = (
             log_similarity(gaps / self.thresholds_[positions]) if weighted else None
         )
         return make_path(positions, rows_with_values(X), starts, weights)
 
 
-def _read_match(match: str | float, names: str) -> tuple[float, bool]:
-    """Return the `multiple` and `always` of `match_rows`."""
-    if isinstance(match, str) and match in ("nn", "exact"):
-        return (0.0, True) if match == "nn" else (1.0, False)
+def _read_match(match: str | float, names: str) -> Match:
+    if isinstance(match, str) and match in _MATCHES:
+        return _MATCHES[match]
     check_number("match", match, positive=True, also=names)
-    return float(match), False
+    return Match(float(match), False)

@@ -9,27 +9,24 @@ from sklearn.utils import Tags, check_random_state
 
 from .._core.base import mean_score
 from .._core.blocks import slices
-from .._core.moments import fade_factor
+from .._core.fading import fade_factor
 from .._core.parameters import check_number
 from .._core.report import progress
 from .._core.typing import Floats, Ints, Rows, Seed, Table
-from ._chain import (
+from ._base import ChainModel, EditableChainModel, read_shares
+from ._transitions.chain import (
     Chain,
-    added,
+    add_chains,
     current_position,
-    faded,
+    fade_chain,
     membership,
     no_chain,
     redistributed,
-    split,
+    split_chain,
     with_states,
 )
-from ._chain_model import Label
-from ._editing import EditableChainModel, read_shares
-from ._label_scoring import LabelScoring
-from ._labels import read_label, read_labels
-from ._recording import SPAN, record
-from ._sequences import Path, make_path
+from ._transitions.recording import SPAN, record
+from ._transitions.sequences import Label, Path, make_path, read_label, read_labels
 
 
 class _State(NamedTuple):
@@ -63,7 +60,7 @@ def _renumbered(chain: Chain, ids: Ints) -> Chain:
     return chain._replace(ids=ids, current=-1 if position < 0 else int(ids[position]))
 
 
-class MarkovChain(LabelScoring, EditableChainModel):
+class MarkovChain(EditableChainModel):
     """A first-order Markov chain whose states come and go.
 
     It counts the steps between consecutive labels, and starts a state for each new
@@ -235,7 +232,7 @@ class MarkovChain(LabelScoring, EditableChainModel):
         self._state.including(parts)  # refuses labels of the other kind
         labels = [*old[:position], *old[position + 1 :], *parts]
         ids = len(old) + np.arange(len(parts))
-        chain = split(self._state.chain, position, ids, shares)
+        chain = split_chain(self._state.chain, position, ids, shares)
         new = self._state._replace(labels=tuple(sorted(labels)))
         order = membership(new.places(labels), len(labels))
         self._state = new._replace(
@@ -264,7 +261,7 @@ class MarkovChain(LabelScoring, EditableChainModel):
         ids = state.chain.ids
         places = ids, state.places(theirs.labels)
         self._state = state._replace(
-            chain=added(state.chain, theirs.chain, ids, places)
+            chain=add_chains(state.chain, theirs.chain, ids, places)
         )
         return self
 
@@ -277,8 +274,7 @@ class MarkovChain(LabelScoring, EditableChainModel):
 
     @property
     def state_counts_(self) -> Floats:
-        chain = self._seen().chain
-        return chain.visits * chain.scale
+        return self._seen().chain.state_counts
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -290,7 +286,7 @@ class MarkovChain(LabelScoring, EditableChainModel):
         check_number("decay", self.decay)
         check_number("prior", self.prior)
 
-    def _missing(self) -> str | None:
+    def _still_needs(self) -> str | None:
         return None if self.n_states_ else "a label"
 
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
@@ -332,14 +328,13 @@ class MarkovChain(LabelScoring, EditableChainModel):
         return _State(chain, tuple(labels[i] for i in heads), sequence_id)
 
     def _faded(self, factor: float) -> _State:
-        return self._state._replace(chain=faded(self._state.chain, factor))
+        return self._state._replace(chain=fade_chain(self._state.chain, factor))
 
 
-def standalone(
-    chain: Chain, sequence_id: Hashable, decay: float, prior: float
-) -> MarkovChain:
+def standalone(model: ChainModel) -> MarkovChain:
     """Wrap another model's chain. Changing either leaves the other as it is."""
-    model = MarkovChain(decay=decay, prior=prior).add_states([])
-    positions = _renumbered(chain, np.arange(len(chain.ids)))
-    model._state = _State(positions, tuple(chain.ids.tolist()), sequence_id)
-    return model
+    state, decay, prior = model._seen(), model._params["decay"], model._params["prior"]
+    new, ids = MarkovChain(decay=decay, prior=prior).add_states([]), state.chain.ids
+    chain = _renumbered(state.chain, np.arange(len(ids)))
+    new._state = _State(chain, tuple(ids.tolist()), state.sequence_id)
+    return new

@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.base import ClusterMixin, clone
 
 from .._core.base import StreamEstimator
-from .._core.kmeans import follow_members
+from .._core.foreign import working_copy
+from .._core.labels import match_by_members
 from .._core.parameters import check_integer, check_option, draw_seed
 from .._core.typing import Ints, Seed, Table
-from ._chain import locate
 from ._emm import EMM
-from ._grouping import BY_COUNT
-from ._wrapping import working_copy
+from ._model.reclustering import BY_COUNT
+from ._transitions.chain import locate
 
 
 class _State(NamedTuple):
@@ -169,8 +169,8 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         if not hasattr(self.method, "fit_predict"):
             check_option("method", self.method, BY_COUNT, also="a clusterer or ")
 
-    def _missing(self) -> str | None:
-        return self.estimator_._missing()
+    def _still_needs(self) -> str | None:
+        return self.estimator_._still_needs()
 
     def _clusters(self, ids: Ints) -> Ints:
         return np.append(self._state.groups, -1)[locate(self._state.ids, ids)]
@@ -190,7 +190,7 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
             groups = emm.group_states(k, self.method, random_state=seed)
             old, n = self._clusters(ids), groups.max() + 1
             if (shared := (old >= 0) & (old < n)).any():
-                order = follow_members(
+                order = match_by_members(
                     old[shared], groups[shared], old[shared].max() + 1, n
                 )
                 groups = np.argsort(order)[groups]

@@ -6,26 +6,25 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn.base import ClusterMixin, clone
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from .._core.base import StreamEstimator
 from .._core.blocks import as_block, row_blocks
-from .._core.foreign import size_parameter
+from .._core.fading import fade_factor, faded_weights
+from .._core.foreign import size_parameter, working_copy
 from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
-from .._core.moments import LIGHTEST, fade_factor, fading_weights
+from .._core.moments import Spreads, stack
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
-from .._core.typing import Bools, Floats, Ints, Rows, Table
+from .._core.typing import Bools, Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_values
-from ._chain import Chain, locate, no_chain, with_states
-from ._density import StepDensity, Verdict
-from ._label_scoring import LabelScoring
-from ._recording import OUTLIER, record
-from ._row_model import RowModel
-from ._sequences import Path, make_path, rows_with_values, sequence_starts
-from ._spreads import Spreads
-from ._wrapping import working_copy
+from ._base import ChainModel
+from ._markov_chain import MarkovChain, standalone
+from ._model.density import RowScores, StepDensity, draw_rows, expected_row
+from ._transitions.chain import Chain, locate, no_chain, with_states
+from ._transitions.recording import OUTLIER, record
+from ._transitions.sequences import Path, make_path, rows_with_values, sequence_starts
 
 
 class _State(NamedTuple):
@@ -43,7 +42,7 @@ def _inner_has(name: str) -> Callable[["TemporalClusterer"], bool]:
     return lambda self: hasattr(self.estimator, name)
 
 
-class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
+class TemporalClusterer(ClusterMixin, ChainModel):
     """Any clusterer, with a Markov chain over the labels of consecutive rows.
 
     The chain adds forecasting, surprise and sequence scores. A row that is all NaN
@@ -187,7 +186,7 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
         float
             In nats; higher is better.
         """
-        return self._judge(X, sequence_ids).score()
+        return self._score_rows(X, sequence_ids).score()
 
     @available_if(_inner_has("predict"))
     def log_density(self, X: Table, *, sequence_ids: Table = None) -> Floats:
@@ -203,7 +202,21 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
         ndarray of shape (n_samples,)
             In nats, and NaN for a break.
         """
-        return self._judge(X, sequence_ids).log_densities
+        return self._score_rows(X, sequence_ids).log_densities
+
+    def forecast_row(self, n_steps: int = 1, state: int | None = None) -> Floats:
+        """Return the expected row some steps ahead, as `EMM.forecast_row` does."""
+        chances = self.forecast(n_steps, state)
+        return expected_row(self.cluster_centers_, chances)
+
+    def sample(
+        self, n_steps: int = 1, state: int | None = None, random_state: Seed = None
+    ) -> tuple[Floats, Ints]:
+        """Simulate rows and their labels, as `EMM.sample` does."""
+        rng = check_random_state(random_state)
+        path, spreads = self._walk(n_steps, state, rng), self._state.spreads
+        X = draw_rows(spreads.centers()[path], spreads.variances()[path], rng, False)
+        return X, self.state_ids_[path]
 
     def end_sequence(self) -> Self:
         """Make the next row begin a new sequence.
@@ -221,6 +234,14 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
     def cluster_centers_(self) -> Floats:
         return self._seen().spreads.centers()
 
+    @property
+    def cluster_counts_(self) -> Floats:
+        return self._seen().chain.state_counts
+
+    @property
+    def chain_(self) -> MarkovChain:
+        return standalone(self)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self._inner_allows_nan(self.estimator)
@@ -230,9 +251,6 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
     def _inner_allows_nan(estimator: Any) -> bool:
         known = hasattr(estimator, "__sklearn_tags__")
         return known and get_tags(estimator).input_tags.allow_nan
-
-    def _spreads(self) -> Spreads:
-        return self._state.spreads
 
     def _check_params(self) -> None:
         if isinstance(self.estimator, type) or not hasattr(
@@ -250,7 +268,7 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
         size = getattr(estimator, name) if name else 1
         return max(size, 1) if is_integer(size) else 1
 
-    def _missing(self) -> str | None:
+    def _still_needs(self) -> str | None:
         if self.n_states_:
             return None
         if hasattr(self, "estimator_"):
@@ -338,14 +356,10 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
             chain = record(chain, labels[part], starts[part], fade, bits[part])
             known = labels[part] >= 0
             block = as_block(rows[part])[known]
-            # A state that is never visited keeps its mean, however far it fades.
-            least = LIGHTEST / np.maximum(spreads.weights, LIGHTEST)
-            spreads = spreads.faded(
-                np.maximum(fade_factor(self.decay, len(block)), least)
-            )
-            new = Spreads.of_rows(block, fading_weights(len(block), self.decay))
+            spreads = spreads.faded(fade_factor(self.decay, len(block)))
+            new = Spreads.of_rows(block, faded_weights(np.ones(len(block)), self.decay))
             groups = locate(ids, np.concatenate([ids, labels[part][known]]))
-            spreads = spreads.stacked(new).pooled(groups, len(ids))
+            spreads = stack(spreads, new).pooled(groups, len(ids))
         # Follow a clusterer that evicts states, or the chain would grow for ever.
         kept = np.intersect1d(ids, getattr(self.estimator_, "state_ids_", ids))
         if len(kept) < len(ids):
@@ -368,12 +382,12 @@ class TemporalClusterer(ClusterMixin, LabelScoring, RowModel):
             labels[present] = self.estimator_.predict(rows)
         return labels
 
-    def _judge(self, X: Table, sequence_ids: Table) -> Verdict:
+    def _score_rows(self, X: Table, sequence_ids: Table) -> RowScores:
         X = self._read_query(X)
         chain, (starts, _) = self._state.chain, sequence_starts(sequence_ids, len(X))
         positions = locate(chain.ids, self._predict(X))
-        density = StepDensity(self._spreads(), chain, self._state.levels)
-        return density.judge(X, positions, starts, None)
+        density = StepDensity(self._state.spreads, chain, self._state.levels)
+        return density.score_rows(X, positions, starts, None)
 
     def _path(self, X: Table, sequence_ids: Table) -> Path:
         X = self._read_query(X)

@@ -1,4 +1,4 @@
-"""The parameters of a mixture: the M-step, and what follows from them alone."""
+"""The parameters of a mixture, and what follows from them alone."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compile import kernel
-from .._core.moments import LIGHTEST, Moments
+from .._core.criteria import fisher_criterion
 from .._core.typing import Bools, Floats, Ints
-from ._floor import Floor
 
 COVARIANCE_TYPES = ("full", "tied", "diag", "spherical")
 
@@ -25,19 +24,6 @@ class Components(NamedTuple):
 def has_cross_terms(covariance_type: str) -> bool:
     """Tell whether covariances are matrices."""
     return covariance_type in ("full", "tied")
-
-
-def add_sums(first: Moments, second: Moments) -> Moments:
-    """Merge summaries as `moments.merge` does, but with nothing to compile."""
-    weight = first.weight + second.weight
-    share = second.weight / np.where(weight > 0, weight, 1.0)
-    gap = second.mean - first.mean
-    scaled = gap * np.sqrt(first.weight * share)[:, None]
-    between = (
-        scaled**2 if first.scatter.ndim == 2 else scaled[:, None] * scaled[..., None]
-    )
-    mean = first.mean + share[:, None] * gap
-    return Moments(weight, mean, first.scatter + second.scatter + between)
 
 
 @kernel
@@ -78,49 +64,6 @@ def precision_factors(covariances: Floats) -> Floats:
         "A component's covariance is singular: it has too few distinct rows, or "
         "features are constant or collinear. Raise reg_covar or lower n_components."
     )
-
-
-def solve(
-    moments: Moments, features: Moments, covariance_type: str, floor: Floor | None
-) -> Components:
-    """Return the mixture that best fits each component's moments (the M-step)."""
-    weight, covariances = moments.weight.sum(), moments.variance()
-    if covariance_type == "tied":
-        covariances[:] = moments.scatter.sum(axis=0) / weight
-    if floor is not None:
-        covariances = _raised(covariances, covariance_type, floor)
-    elif covariance_type == "spherical":
-        covariances[:] = covariances.mean(axis=1, keepdims=True)
-    weights = np.maximum(moments.weight / weight, LIGHTEST)
-    means = np.where(moments.weight[:, None] > 0, moments.mean, features.mean.T)
-    return Components(weights, means, covariances, precision_factors(covariances))
-
-
-def _raised(covariances: Floats, covariance_type: str, floor: Floor) -> Floats:
-    """Return the most likely covariances that are nowhere below the floor.
-
-    In units of the floor, that is each covariance with its eigenvalues raised to 1.
-    """
-    least, added = floor
-    if covariance_type == "spherical":
-        means = (covariances + added).mean(axis=1, keepdims=True)
-        return np.maximum(means, least)
-    if covariance_type == "diag":
-        return np.maximum(covariances + added, least)
-    # A component can be so much wider than the rest that its rounding errors exceed
-    # the floor.
-    diagonals = np.einsum("jff->jf", covariances)
-    diagonals += 1e-12 * diagonals + added
-    excess = covariances.copy()
-    np.einsum("jff->jf", excess)[:] -= least
-    if not (thin := ~_factor(excess, np.empty(excess.shape))).any():
-        return covariances
-    roots = np.sqrt(least[thin])
-    units = roots[:, None] * roots[..., None]
-    values, axes = np.linalg.eigh(covariances[thin] / units)
-    lacking = axes * np.sqrt(np.maximum(1 - values, 0.0))[:, None]
-    covariances[thin] += lacking @ lacking.transpose(0, 2, 1) * units
-    return covariances
 
 
 def compact(per_component: Floats, covariance_type: str) -> Floats:
@@ -176,9 +119,6 @@ def draw(
 
 
 def fisher(components: Components) -> float:
-    """Return trace(Sw^-1 Sb), the spread of the means against that within."""
+    """Return Fisher's criterion of the components."""
     weights, means, covariances, _ = components
-    within = np.tensordot(weights, covariances, axes=1)
-    gaps = means - means[0]
-    gaps = whiten(gaps - weights @ gaps, precision_factors(within[None])[0])
-    return float(weights @ (gaps**2).sum(axis=1))
+    return fisher_criterion(weights, means, np.tensordot(weights, covariances, axes=1))

@@ -1,18 +1,36 @@
-"""The rows of a batch fit, in one part or many."""
+"""The settings and the rows of a batch fit, in one part or many."""
 
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.levels import Levels, add_levels, merge_levels, no_levels
-from .._core.moments import Moments
+from .._core.moments import Spreads, stack
 from .._core.partitions import LocalPartitions, Partitions
 from .._core.typing import Floats, Ints, Rows
 from .._core.validation import read_weights
-from ._components import add_sums
-from ._missing import blank_rows, has_gaps, summarize_features
+from ._missing import blank_rows, has_gaps
 from ._separation import Groups
+
+
+class Settings(NamedTuple):
+    """The parameters of `EMGaussianMixture` that EM reads."""
+
+    n_components: int
+    covariance_type: str
+    reg_covar: float
+    max_iter: int
+    tol: float = 1e-3
+    stop: str = "likelihood"
+    init: Any = "kmeans"
+    n_init: int = 1
+    weights_init: Any = None
+    means_init: Any = None
+    precisions_init: Any = None
+    decay: float = 0.0
+    n_jobs: int | None = None
+    verbose: bool = False
 
 
 class Part(NamedTuple):
@@ -23,15 +41,21 @@ class Part(NamedTuple):
     groups: list[Groups | None] | None = None  # of each block, to speed up the E-step
 
 
+class Overview(NamedTuple):
+    """What every M-step knows of the rows as a whole."""
+
+    features: Spreads  # one group
+    levels: Levels
+    heaviest: float  # of the weights
+
+
 class Data(NamedTuple):
     """Parts, and what is known of them without asking again."""
 
     parts: Partitions
     sizes: Ints  # the rows in each part
     counts: Ints  # those of them that have weight
-    features: Moments  # one summary per feature
-    levels: Levels
-    heaviest: float  # of the weights
+    overview: Overview
 
 
 class Sample(NamedTuple):
@@ -48,19 +72,19 @@ def as_part(X: Rows, weights: Floats | None = None) -> Part:
     return Part(X, np.where(blank_rows(X), 0.0, weights) if has_gaps(X) else weights)
 
 
-def _describe(part: Part) -> tuple[int, int, Moments, Levels, float]:
-    rows, weights, _ = part
-    levels = add_levels(no_levels(rows.shape[1]), rows, weights)
-    count = int(np.count_nonzero(weights))
-    heaviest = float(weights.max(initial=0.0))
-    return len(rows), count, summarize_features(rows, weights), levels, heaviest
+def _describe(part: Part) -> tuple[int, int, Spreads, Levels, float]:
+    rows, weights, d = part.rows, part.weights, part.rows.shape[1]
+    features = Spreads.zeros(1, d).plus(rows, weights)
+    levels = add_levels(no_levels(d), rows, weights)
+    count, heaviest = int(np.count_nonzero(weights)), float(weights.max(initial=0.0))
+    return len(rows), count, features, levels, heaviest
 
 
 def survey(parts: Partitions) -> Data:
     """Count and summarise parts that are each a `Part`."""
     sizes, counts, features, levels, heaviest = zip(*parts.map(_describe), strict=True)
-    merged = reduce(add_sums, features), reduce(merge_levels, levels), max(heaviest)
-    return Data(parts, np.array(sizes), np.array(counts), *merged)
+    whole = stack(*features).total(), reduce(merge_levels, levels), max(heaviest)
+    return Data(parts, np.array(sizes), np.array(counts), Overview(*whole))
 
 
 def local_data(X: Rows, weights: Floats) -> Data:
@@ -84,7 +108,7 @@ def _pick(part: Part, drawn: Ints, named: Ints) -> list[Sample]:
 
 
 def _join(pieces: list[Sample]) -> Sample | None:
-    return Sample(*map(np.concatenate, zip(*pieces, strict=True))) if pieces else None
+    return stack(*pieces) if pieces else None
 
 
 def gather_sample(

@@ -48,7 +48,7 @@ def warn_of_collapse(fit: Fit, kind: str, warned: tuple[int, ...]) -> tuple[int,
 
 def warn_of_far_rows(X: Rows, fit: Fit) -> None:
     """Warn if a held-out value is so far out that its likelihood decides a search."""
-    mean, variance = fit.features.mean[:, 0], fit.features.variance()[:, 0]
+    mean, variance = fit.features.means[0], fit.features.variances()[0]
     deviation = np.sqrt(np.maximum(variance, step_variance(fit.levels)))
     gaps = np.fmax(np.fmax.reduce(X) - mean, mean - np.fmin.reduce(X))
     if len(far := np.flatnonzero((gaps > _FAR * deviation) & (variance > 0))):

@@ -1,20 +1,20 @@
 """Batch EM with restarts, by map and reduce over the parts of a table."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.blocks import serial_blas
 from .._core.levels import UNRECORDED, Levels
-from .._core.moments import Moments
+from .._core.moments import Moments, Spreads
 from .._core.partitions import Partitions
 from .._core.report import progress
 from .._core.typing import Floats
-from ._components import Components, description_length, fisher, solve, whiten
-from ._data import Data, Part
-from ._expectation import combine, expect, group_rows
-from ._floor import find_floor
+from ._components import Components, description_length, fisher, whiten
+from ._data import Data, Overview, Part, Settings
+from ._e_step import combine, e_step, group_rows
+from ._m_step import m_step
 from ._seeding import starts
 
 STOPS = ("likelihood", "priors")
@@ -30,25 +30,29 @@ class Fit(NamedTuple):
     # Of the batch EM that it began with: the mean log-likelihood before each M-step.
     history: Floats
     converged: bool
-    # The defaults let older pickles open; the estimator then fills these in.
-    features: Moments = None  # type: ignore[assignment]
+    features: Spreads = Spreads.zeros(1, 0)
     # (n_iter, 3): the QUALITIES after each M-step of that batch EM.
-    qualities: Floats = None  # type: ignore[assignment]
+    qualities: Floats = np.empty((0, len(QUALITIES)))
     levels: Levels = UNRECORDED
     heaviest: float = 1.0  # of the weights that rows came with
+
+    @property
+    def overview(self) -> Overview:
+        """What is known of all the rows learned."""
+        return Overview(self.features, self.levels, self.heaviest)
 
 
 def _group_part(components: Components, n_jobs: int | None, part: Part) -> Part:
     return part._replace(groups=group_rows(part.rows, components, n_jobs))
 
 
-def _expect_part(
+def _e_step_part(
     components: Components, n_jobs: int | None, part: Part
 ) -> tuple[Moments, float]:
-    return expect(part.rows, part.weights, components, n_jobs, part.groups)
+    return e_step(part.rows, part.weights, components, n_jobs, part.groups)
 
 
-class _EStep:
+class _PartitionedEStep:
     """The E-step over all parts, whose rows are regrouped when a mean has moved."""
 
     def __init__(self, parts: Partitions, n_jobs: int | None) -> None:
@@ -60,7 +64,7 @@ class _EStep:
         if self._is_stale(components):
             regroup = partial(_group_part, components, self._n_jobs)
             self._grouped, self._means = self._parts.derive(regroup), components.means
-        task = partial(_expect_part, components, self._n_jobs)
+        task = partial(_e_step_part, components, self._n_jobs)
         return combine(self._grouped.map(task))
 
     def _is_stale(self, components: Components) -> bool:
@@ -70,57 +74,45 @@ class _EStep:
         return any(np.abs(move).max() > 1 for move in moves)
 
 
-def climb(
-    data: Data, components: Components, params: dict[str, Any], bound: float = -np.inf
+def run_em(
+    data: Data, components: Components, settings: Settings, bound: float = -np.inf
 ) -> Fit:
     """Run EM from one start. Iterations are counted as in scikit-learn.
 
     `bound` is the last mean log-likelihood of the run that this one continues.
     """
-    kind, tol = params["covariance_type"], params["tol"]
-    e_step = _EStep(data.parts, params["n_jobs"])
-    shares, log_likelihood = e_step(components)
+    kind, tol = settings.covariance_type, settings.tol
+    over_parts = _PartitionedEStep(data.parts, settings.n_jobs)
+    shares, log_likelihood = over_parts(components)
     n = float(shares.weight.sum())
     bounds, qualities, n_calm, floor = [bound], [], 0, None
-    for _ in progress(range(params["max_iter"]), params["verbose"], "EM", "step"):
+    for _ in progress(range(settings.max_iter), settings.verbose, "EM", "step"):
         bounds.append(log_likelihood / n)
         moments, priors = shares, components.weights
-        floor = find_floor(
-            moments, data.levels, data.heaviest, kind, params["reg_covar"], floor
-        )
-        components = solve(moments, data.features, kind, floor)
-        shares, log_likelihood = e_step(components)
+        components, floor = m_step(moments, data.overview, settings, floor)
+        shares, log_likelihood = over_parts(components)
         mdl = description_length(log_likelihood, n, kind, *components.means.shape)
         qualities.append((log_likelihood / n, mdl, fisher(components)))
         n_calm = n_calm + 1 if np.abs(components.weights - priors).max() < tol else 0
-        if params["stop"] == "priors":
+        if settings.stop == "priors":
             converged = n_calm == 3
         else:
             converged = bool(abs(bounds[-1] - bounds[-2]) < tol)
         if converged:
             break
-    return Fit(
-        components,
-        moments,
-        log_likelihood,
-        np.array(bounds[1:]),
-        converged,
-        data.features,
-        np.array(qualities),
-        data.levels,
-        data.heaviest,
-    )
+    fit = Fit(components, moments, log_likelihood, np.array(bounds[1:]), converged)
+    return fit._replace(qualities=np.array(qualities), **data.overview._asdict())
 
 
 def batch_em(
-    data: Data, params: dict[str, Any], seed: int, previous: Fit | None = None
+    data: Data, settings: Settings, seed: int, previous: Fit | None = None
 ) -> Fit:
     """Continue from `previous`, or else return the most likely of `n_init` runs."""
     with serial_blas():
         if previous is not None:
-            return climb(data, previous.components, params, previous.history[-1])
+            return run_em(data, previous.components, settings, previous.history[-1])
         found = starts(
-            data, params, range(params["n_init"]), np.random.default_rng(seed)
+            data, settings, range(settings.n_init), np.random.default_rng(seed)
         )
-        fits = (climb(data, start, params) for start in found)
+        fits = (run_em(data, start, settings) for start in found)
         return max(fits, key=lambda fit: fit.log_likelihood)

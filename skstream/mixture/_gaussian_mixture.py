@@ -13,9 +13,9 @@ from sklearn.utils import check_random_state
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import map_rows
+from .._core.fading import faded_weights
 from .._core.folds import check_fold, in_search
 from .._core.limits import check_memory
-from .._core.moments import Moments, fading_weights, total
 from .._core.parameters import (
     check_flag,
     check_integer,
@@ -23,11 +23,13 @@ from .._core.parameters import (
     check_option,
     draw_seed,
     is_index_list,
+    read_settings,
 )
 from .._core.partitions import Partitions
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
+from .._core.warm_up import WarmUp, Weighted
 from ._components import (
     COVARIANCE_TYPES,
     Components,
@@ -38,13 +40,12 @@ from ._components import (
     fisher,
     has_cross_terms,
 )
-from ._data import Data, as_part, local_data, survey
+from ._data import Data, Settings, as_part, local_data, survey
 from ._diagnosis import warn_of_collapse, warn_of_far_rows
+from ._e_step import classify
 from ._em import QUALITIES, STOPS, Fit, batch_em
-from ._expectation import classify
 from ._missing import blank_rows, has_gaps
-from ._online import online_em
-from ._reseeding import Watch, reorder, sample_size, start_watch
+from ._online import Watch, online_em, reorder, sample_size, start_watch
 from ._seeding import INITS, read_given
 from ._tables import distances, impute, posterior
 
@@ -53,17 +54,9 @@ _COPIES = 8
 _Query = Callable[[Floats, Components], NDArray[Any]]
 
 
-class _WarmUp(NamedTuple):
-    """The first rows of a stream, kept until there are enough for a sound start."""
-
-    rows: Floats
-    weights: Floats
-    n_fitted: int  # how many the last batch fit had
-
-
 class _State(NamedTuple):
     fit: Fit | None
-    warm_up: _WarmUp | None
+    warm_up: WarmUp | None
     seed: int
     watch: Watch | None = None
     collapsed: tuple[int, ...] = ()  # the components that a warning has named
@@ -421,20 +414,6 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def lower_bounds_(self) -> Floats:
         return self._ready().fit.history.copy()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open a stored model, working out what the first release did not keep."""
-        super().__setstate__(state)
-        fit = self._state.fit if self._has_state() else None
-        if fit is not None and fit.features is None:
-            weight, mean, scatter = total(fit.moments.diagonal())
-            features = Moments(
-                weight.repeat(mean.size), mean.T.copy(), scatter.T.copy()
-            )
-            qualities = np.full((len(fit.history), len(QUALITIES)), np.nan)
-            qualities[:-1, 0] = fit.history[1:]
-            fit = fit._replace(features=features, qualities=qualities)
-            self._state = self._state._replace(fit=fit)
-
     def _check_params(self) -> None:
         check_integer("n_components", self.n_components, 1)
         check_option("covariance_type", self.covariance_type, COVARIANCE_TYPES)
@@ -452,15 +431,20 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         for name in ("reseed", "warm_start"):
             check_flag(name, getattr(self, name))
         if self._has_state():  # otherwise the width is not known yet
-            read_given(self.get_params(), self.n_features_in_)
+            read_given(read_settings(Settings, self.get_params()), self.n_features_in_)
 
-    def _missing(self) -> str | None:
-        fit, warm_up = self._state[:2]
-        if fit is not None or warm_up is None:
-            return None
-        return self._lacking(warm_up)
+    def _settings(self) -> Settings:
+        return read_settings(Settings, self._params)
 
-    def _lacking(self, kept: _WarmUp) -> str | None:
+    def _still_needs(self) -> str | None:
+        state = self._state
+        return (
+            None
+            if state.fit or not state.warm_up
+            else self._lacking(state.warm_up.kept)
+        )
+
+    def _lacking(self, kept: Weighted) -> str | None:
         """Say what the kept rows lack for a first batch fit."""
         if len(kept.rows) < (needed := self._rows_to_start()):
             return f"{needed} rows to start, and has {len(kept.rows)}"
@@ -547,8 +531,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             "Lower n_components, reduce the features"
             + (", or use covariance_type='diag'." if full else "."),
         )
-        read_given(self._params, d)
-        nothing = _WarmUp(np.empty((0, d)), np.empty(0), 0)
+        read_given(self._settings(), d)
+        nothing = WarmUp(Weighted(np.empty((0, d)), np.empty(0)))
         self._state = _State(None, nothing, draw_seed(self.random_state))
 
     def _warm_start(self) -> Fit | None:
@@ -577,13 +561,13 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _learn_batch(self, data: Data) -> None:
         k, seed, n_rows = self.n_components, self._state.seed, int(data.sizes.sum())
         check_enough("n_components", k, int(data.counts.sum()), "rows", n_rows)
-        self._check_observed(data.features.weight, int(data.counts.sum()))
+        self._check_observed(data.overview.features.weights[0], int(data.counts.sum()))
         previous = self._warm_start()
         if previous is None and self._rows_to_start() > n_rows:
             raise ValueError(
                 f"init={self.init!r} names a row beyond the {n_rows} rows of X."
             )
-        fit = batch_em(data, self._params, seed, previous)
+        fit = batch_em(data, self._settings(), seed, previous)
         if not fit.converged and self.tol > 0:
             warn(
                 f"EM did not converge in max_iter={self.max_iter} iterations. Raise "
@@ -592,7 +576,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             )
         self._adopt(fit, None, None)
 
-    def _adopt(self, fit: Fit, warm_up: _WarmUp | None, watch: Watch | None) -> None:
+    def _adopt(self, fit: Fit, warm_up: WarmUp | None, watch: Watch | None) -> None:
         """Make `fit` the model, and warn of what is newly wrong with it."""
         seed, collapsed = self._state.seed, self._state.collapsed
         # Among the first few rows of a stream, collapse is normal.
@@ -609,7 +593,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             weights = np.where(blank, 0.0, weights)
             if fit is None and warm_up is not None and not isinstance(self.init, str):
                 # Row indices count blank rows too.
-                blank[: max(self._rows_to_start() - len(warm_up.rows), 0)] = False
+                blank[: max(self._rows_to_start() - warm_up.size, 0)] = False
             X, weights = X[~blank], weights[~blank]
             if not len(X):
                 return
@@ -617,30 +601,27 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             self._warm_up(warm_up, X, weights)
         elif fit is not None:
             watch = (watch or start_watch(fit, seed)) if self._reseeds() else None
-            fit, watch = online_em(fit, watch, X, weights, self._params)
+            fit, watch = online_em(fit, watch, X, weights, self._settings())
             self._adopt(fit, None, watch)
 
-    def _warm_up(self, before: _WarmUp, X: Rows, weights: Floats) -> None:
+    def _warm_up(self, before: WarmUp, X: Rows, weights: Floats) -> None:
         """Keep the chunk, and refit all kept rows if they have grown by a quarter."""
-        fit, seed = self._state.fit, self._state.seed
-        rows = np.concatenate([before.rows, X], dtype=np.float64)
-        kept = _WarmUp(rows, np.concatenate([before.weights, weights]), len(rows))
-        done = len(rows) >= sample_size(self.n_components, X.shape[1])
+        fit, seed, settings = self._state.fit, self._state.seed, self._settings()
+        grown = before.plus(Weighted(np.asarray(X, np.float64), weights))
+        kept, enough = grown.kept, sample_size(self.n_components, X.shape[1])
         if fit is None and self._lacking(kept):
-            if done and kept.weights.any():  # waiting longer would take endless memory
-                counted = rows[kept.weights > 0]
+            # Waiting longer would take endless memory.
+            if grown.size >= enough and len(counted := kept.rows[kept.weights > 0]):
                 self._check_observed((~np.isnan(counted)).sum(axis=0), len(counted))
-            self._state = _State(None, kept, seed)
-            return
-        if fit is not None and not done and len(rows) < 1.25 * before.n_fitted:
-            fit = online_em(fit, None, X, weights, self._params)[0]
-            self._adopt(fit, kept._replace(n_fitted=before.n_fitted), None)
-            return
-        faded = kept.weights * fading_weights(len(rows), self.decay)
-        new = batch_em(local_data(rows, faded), self._params, seed)
-        if fit is not None:
-            new = reorder(new, fit.components, before.rows)
-        watch = (
-            start_watch(new, seed, rows, faded) if done and self._reseeds() else None
-        )
-        self._adopt(new, None if done else kept, watch)
+            self._state = _State(None, grown, seed)
+        elif fit is not None and not grown.is_due(enough):
+            self._adopt(online_em(fit, None, X, weights, settings)[0], grown, None)
+        else:
+            faded = faded_weights(kept.weights, self.decay)
+            new = batch_em(local_data(kept.rows, faded), settings, seed)
+            if fit is not None:
+                new = reorder(new, fit.components, before.kept.rows)
+            after, watch = grown.refitted(enough), None
+            if after is None and self._reseeds():
+                watch = start_watch(new, seed, kept.rows, faded)
+            self._adopt(new, after, watch)

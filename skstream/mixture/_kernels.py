@@ -7,14 +7,16 @@ may be reordered.
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.compile import kernel, subroutine
+from .._core.distances import load_tile
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
-from .._core.nearest import load_tile
 from .._core.typing import Floats, Ints
+from ._separation import Groups
 
 _sum = partial(subroutine, reorder=True)
 
@@ -30,6 +32,24 @@ _SERIES = tuple(
     (1 / math.factorial(power), 1 / math.factorial(power + 1))
     for power in range(12, -1, -2)
 )
+
+
+class Mixture(NamedTuple):
+    """What `sweep` needs of the components and of their `Separation`."""
+
+    means: Floats
+    factors: Floats
+    norms: Floats
+    apart: Floats
+    stretch: Floats
+
+
+class Found(NamedTuple):
+    """What a pass finds in a block: sums if it has weights, and else labels."""
+
+    scores: Floats
+    labels: Ints
+    sums: Moments
 
 
 @subroutine
@@ -113,7 +133,7 @@ def _exponentiate(
 
 
 @subroutine
-def _share_out(
+def _to_responsibilities(
     table: Floats, n: int, norms: Floats, least: float, top: Floats, total: Floats
 ) -> None:
     """Turn squared distances, `table[:len(norms), :n]`, into responsibilities.
@@ -145,7 +165,7 @@ def _share_out(
 
 
 # The same, to be called from Python.
-share_out = kernel(_share_out)
+to_responsibilities = kernel(_to_responsibilities)
 
 
 @_sum
@@ -246,24 +266,14 @@ def _label(table: Floats, active: Ints, rows: Ints, labels: Ints) -> None:
 
 @kernel
 def sweep(
-    X: Floats,
-    weights: Floats,
-    order: Ints,
-    ends: Ints,
-    means: Floats,
-    factors: Floats,
-    norms: Floats,
-    apart: Floats,
-    stretch: Floats,
-    scores: Floats,
-    labels: Ints,
-    sums: Moments,
+    X: Floats, weights: Floats, groups: Groups, mixture: Mixture, found: Found
 ) -> None:
-    """Overwrite `scores` with log densities, and do one of two things on the way.
+    """Overwrite `found.scores` with log densities, and do one of two things on the way.
 
     If `labels` has entries, overwrite them. Otherwise add the weighted rows to `sums`.
-    `order` and `ends` group the rows by guessed component.
     """
+    means, factors, norms, apart, stretch = mixture
+    (order, ends), (scores, labels, sums) = groups, found
     (k, d), width = means.shape, TILE + 4 if len(X) > TILE else len(X) + 1
     tile, gaps, table = np.empty((d, width)), np.empty((d, width)), np.empty((k, width))
     top, total, z = np.empty(width), np.empty(width), np.empty(2 * TILE)
@@ -283,7 +293,7 @@ def sweep(
                     radius = radius if turn else _radius(table[m], n)
                     active[m], active_norms[m] = j, norms[j]
                     m += 1
-            _share_out(table, n, active_norms[:m], NEGLIGIBLE, top, total)
+            _to_responsibilities(table, n, active_norms[:m], NEGLIGIBLE, top, total)
             for i in range(n):
                 scores[rows[i]] = top[i]
             if len(labels):

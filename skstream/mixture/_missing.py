@@ -15,7 +15,7 @@ import numpy as np
 from .._core.blocks import as_block, row_blocks
 from .._core.compile import kernel
 from .._core.floors import feature_scales
-from .._core.moments import Moments, pool_feature
+from .._core.moments import Spreads
 from .._core.typing import Bools, Floats, Ints, Rows
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -61,12 +61,8 @@ def complete(
         log_height = missing @ (2 * np.log(factor) - _LOG_2PI)
         spread = shares @ missing / factor**2
         return Completion(as_block(np.where(missing, mean, block)), log_height, spread)
-    rows, log_height, spread = (
-        block.copy(),
-        np.empty(len(block)),
-        np.zeros(factor.shape),
-    )
-    precision = factor @ factor.T
+    rows, log_height = block.copy(), np.empty(len(block))
+    spread, precision = np.zeros(factor.shape), factor @ factor.T
     _complete(rows, as_block(mean), precision, as_block(shares), log_height, spread)
     return Completion(as_block(rows), log_height, spread)
 
@@ -135,28 +131,6 @@ def _complete(
                     spread[places[a], places[b]] += shares[i] * entry
 
 
-@kernel
-def _add_observed(into: Moments, X: Floats, weights: Floats) -> None:
-    weight, mean, scatter = into
-    for i in range(len(X)):
-        for f in range(X.shape[1]):
-            if weights[i] > 0 and X[i, f] == X[i, f]:
-                mean[f, 0], scatter[f, 0] = pool_feature(
-                    weight[f], mean[f, 0], scatter[f, 0], weights[i], X[i, f]
-                )
-                weight[f] += weights[i]
-
-
-def summarize_features(
-    X: Rows, weights: Floats, start: Moments | None = None
-) -> Moments:
-    """Return one summary per feature of the observed values, added to `start`."""
-    features = Moments(*map(np.array, start)) if start else Moments.zeros(X.shape[1], 1)
-    for rows in row_blocks(*X.shape):
-        _add_observed(features, as_block(X[rows]), as_block(weights[rows]))
-    return features
-
-
 def _choose_donors(missing: Bools) -> Ints:
     """Draw rows, with some for every feature however rarely it is observed."""
     shuffled = np.random.default_rng(0).permutation(len(missing))
@@ -166,7 +140,7 @@ def _choose_donors(missing: Bools) -> Ints:
     return np.unique(np.concatenate(donors))
 
 
-def borrow_values(points: Floats, features: Moments) -> Floats:
+def borrow_values(points: Floats, features: Spreads) -> Floats:
     """Fill each gap from a similar row that has the value, for seeding.
 
     Column means would put the rows between the clusters, where k-means takes them
@@ -174,9 +148,9 @@ def borrow_values(points: Floats, features: Moments) -> Floats:
     """
     if not has_gaps(points):
         return points
-    mean, missing = features.mean[:, 0], np.isnan(points)
+    mean, missing = features.means[0], np.isnan(points)
     filled = np.where(missing, mean, points)
-    scaled = (filled - mean) / np.sqrt(feature_scales(features.variance()[:, 0]))
+    scaled = (filled - mean) / np.sqrt(feature_scales(features.variances()[0]))
     donors = _choose_donors(missing)
     theirs, lacking = scaled[donors], missing[donors]
     # Squared distances over a row's own features, as one product. A feature that the

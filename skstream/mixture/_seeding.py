@@ -8,21 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # loads scipy.signal, a slow import, on first use
 
+from .._core.distances import nearest
 from .._core.floors import step_variance
 from .._core.kmeans import lloyd, search
 from .._core.levels import Levels
 from .._core.moments import Moments, stack, summarize
-from .._core.nearest import nearest
 from .._core.typing import Floats, Ints
-from ._components import (
-    Components,
-    expand,
-    has_cross_terms,
-    precision_factors,
-    solve,
-)
-from ._data import Data, Sample, gather_sample
-from ._floor import find_floor
+from ._components import Components, expand, has_cross_terms, precision_factors
+from ._data import Data, Overview, Sample, Settings, gather_sample
+from ._m_step import m_step
 from ._missing import borrow_values
 
 INITS = ("kmeans", "random", "pca")
@@ -39,30 +33,29 @@ class Given(NamedTuple):
     covariances: Floats | None
 
 
-def _read_array(params: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
-    if params[name] is None:
+def _read_array(settings: Settings, name: str, shape: tuple[int, ...]) -> Any:
+    if (given := getattr(settings, name)) is None:
         return None
     try:
-        values = np.array(params[name], dtype=np.float64)
+        values = np.array(given, dtype=np.float64)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.shape != shape or not np.isfinite(values).all():
         raise ValueError(
-            f"{name} must be None or finite numbers of shape {shape}; got "
-            f"{params[name]!r}."
+            f"{name} must be None or finite numbers of shape {shape}; got {given!r}."
         )
     return values
 
 
-def read_given(params: dict[str, Any], d: int) -> Given:
+def read_given(settings: Settings, d: int) -> Given:
     """Validate `weights_init`, `means_init` and `precisions_init`."""
-    k, kind = params["n_components"], params["covariance_type"]
-    weights = _read_array(params, "weights_init", (k,))
+    k, kind = settings.n_components, settings.covariance_type
+    weights = _read_array(settings, "weights_init", (k,))
     if weights is not None and (weights.min() <= 0 or abs(weights.sum() - 1) > 1e-6):
         raise ValueError(f"weights_init must be positive and sum to 1; got {weights}.")
     full = has_cross_terms(kind)
     shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
-    precisions = _read_array(params, "precisions_init", shapes[kind])
+    precisions = _read_array(settings, "precisions_init", shapes[kind])
     covariances: Any = None
     if precisions is not None:
         precisions = expand(precisions, kind, k, d)
@@ -74,10 +67,10 @@ def read_given(params: dict[str, Any], d: int) -> Given:
         if not valid:
             raise ValueError(
                 "precisions_init must be symmetric and positive definite; got "
-                f"{params['precisions_init']!r}."
+                f"{settings.precisions_init!r}."
             )
         covariances = np.linalg.inv(precisions) if full else 1.0 / precisions
-    return Given(weights, _read_array(params, "means_init", (k, d)), covariances)
+    return Given(weights, _read_array(settings, "means_init", (k, d)), covariances)
 
 
 def _about(points: Floats, weights: Floats, center: Floats, full: bool) -> Moments:
@@ -87,13 +80,9 @@ def _about(points: Floats, weights: Floats, center: Floats, full: bool) -> Momen
     return Moments(np.array([weights.sum()]), center[None], scatter[None])
 
 
-def _overall(points: Floats, weights: Floats) -> Moments:
-    return summarize(points, weights, np.zeros(len(points), np.int64), 1)
-
-
 def _peak_centers(points: Floats, weights: Floats, k: int) -> Floats:
     """Place centres at the highest peaks along the first principal axis."""
-    mean = _overall(points, weights).mean[0]
+    mean = summarize(points, weights, np.zeros(len(points), np.int64), 1).mean[0]
     axis = np.linalg.eigh(_about(points, weights, mean, True).scatter[0])[1][:, -1]
     along = (points - mean) @ axis
     n_bins = max(8 * k, int(np.sqrt(len(points))))
@@ -147,7 +136,7 @@ def _kmeans_labels(
 
 def starts(
     data: Data,
-    params: dict[str, Any],
+    settings: Settings,
     attempts: Iterable[int],
     rng: np.random.Generator,
 ) -> Iterator[Components]:
@@ -155,13 +144,12 @@ def starts(
 
     Each is worked out where its sample of rows is, so only the mixture comes back.
     """
-    init, given = params["init"], read_given(params, len(data.features.weight))
+    init, given = settings.init, read_given(settings, data.overview.features.means.size)
     named = np.array([] if isinstance(init, str) else init, np.int64)
-    size = max(_SAMPLE_ROWS, 100 * params["n_components"])
+    size = max(_SAMPLE_ROWS, 100 * settings.n_components)
     for attempt in attempts:
         sample = gather_sample(data, size, named, rng)
-        known = data.features, data.levels, data.heaviest
-        seed_part = partial(_seed_part, *known, params, given, attempt, rng)
+        seed_part = partial(_seed_part, data.overview, settings, given, attempt, rng)
         components, rng = sample.map(seed_part)[0]
         yield components
         if len(named) or init == "pca" or given.means is not None:
@@ -169,10 +157,8 @@ def starts(
 
 
 def _seed_part(
-    features: Moments,
-    levels: Levels,
-    heaviest: float,
-    params: dict[str, Any],
+    overview: Overview,
+    settings: Settings,
     given: Given,
     attempt: int,
     rng: np.random.Generator,
@@ -182,23 +168,23 @@ def _seed_part(
     if sample is None:
         return None
     rng, n = deepcopy(rng), len(sample.points)
-    rows = borrow_values(np.concatenate([sample.points, sample.named]), features)
+    rows = borrow_values(
+        np.concatenate([sample.points, sample.named]), overview.features
+    )
     sample = Sample(rows[:n], sample.weights, rows[n:])
-    return _start(sample, features, levels, heaviest, params, given, attempt, rng), rng
+    return _start(sample, overview, settings, given, attempt, rng), rng
 
 
 def _start(
     sample: Sample,
-    features: Moments,
-    levels: Levels,
-    heaviest: float,
-    params: dict[str, Any],
+    overview: Overview,
+    settings: Settings,
     given: Given,
     attempt: int,
     rng: np.random.Generator,
 ) -> Components:
     """Return the mixture from which restart number `attempt` begins."""
-    k, init, kind = params["n_components"], params["init"], params["covariance_type"]
+    k, init, kind = settings.n_components, settings.init, settings.covariance_type
     full, means = has_cross_terms(kind), given.means
     points, weights, named = sample
 
@@ -208,7 +194,7 @@ def _start(
         elif init == "pca":
             labels = lloyd(points, weights, _peak_centers(points, weights, k)).labels
         else:
-            scaled = points / _ranges(points, levels)
+            scaled = points / _ranges(points, overview.levels)
             labels = _kmeans_labels(scaled, weights, k, attempt, rng)
         if means is None:
             groups = summarize(points, weights, labels, k)
@@ -230,8 +216,7 @@ def _start(
         factors = precision_factors(given.covariances)
         found = Components(shares, means, given.covariances, factors)
     else:
-        floor = find_floor(moments, levels, heaviest, kind, params["reg_covar"])
-        found = solve(moments, features, kind, floor)
+        found = m_step(moments, overview, settings)[0]
     return found if given.weights is None else found._replace(weights=given.weights)
 
 

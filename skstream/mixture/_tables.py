@@ -12,7 +12,7 @@ from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
 from .._core.typing import Floats
 from ._components import Components
-from ._kernels import SMALLEST, fill_distances, share_out
+from ._kernels import SMALLEST, fill_distances, to_responsibilities
 from ._missing import complete, has_gaps, split_rows
 
 # From this many features on, BLAS beats the kernels on full covariances.
@@ -82,7 +82,7 @@ def posterior(block: Floats, components: Components) -> tuple[Floats, Floats]:
     """Return responsibilities, and the log density of each row."""
     table, n = distances(block, components, marginal=True), len(block)
     scores = np.empty(n)
-    share_out(table, n, log_norms(components), SMALLEST, scores, np.empty(n))
+    to_responsibilities(table, n, log_norms(components), SMALLEST, scores, np.empty(n))
     return table, scores
 
 
@@ -91,10 +91,8 @@ def impute(block: Floats, components: Components) -> Floats:
     gappy = split_rows(block)[1]
     rows, filled = as_block(block[gappy]), block.copy()
     # Averaging offsets keeps a constant feature exact.
-    origin, offsets = (
-        components.means[components.weights.argmax()],
-        np.zeros(rows.shape),
-    )
+    origin = components.means[components.weights.argmax()]
+    offsets = np.zeros(rows.shape)
     for j, shares in enumerate(posterior(rows, components)[0]):
         expected = complete(rows, components.means[j], components.factors[j]).rows
         offsets += shares[:, None] * (expected - origin)

@@ -8,6 +8,7 @@ from scipy.special import entr
 from sklearn.base import clone
 from sklearn.model_selection import BaseCrossValidator
 
+from .._core.criteria import fisher_criterion
 from .._core.floors import VARIANCE_FLOOR, feature_scales, typical_variance
 from .._core.levels import add_levels, no_levels
 from .._core.moments import summarize
@@ -186,7 +187,7 @@ def fisher_scorer(estimator: Any, X: Table, y: Table = None) -> float:
     if hasattr(model, "fisher_"):
         return float(model.fisher_)
     if hasattr(model, "covariance_type"):
-        return _fisher(model.weights_, model.means_, _pooled_covariance(model))
+        return fisher_criterion(model.weights_, model.means_, _pooled_covariance(model))
 
     what, way_out = "fisher_scorer", "Use silhouette_scorer."
     check_means(model, what, way_out)
@@ -204,7 +205,7 @@ def fisher_scorer(estimator: Any, X: Table, y: Table = None) -> float:
     typical = typical_variance(groups.weight, groups.variance())
     floor = VARIANCE_FLOOR * feature_scales(typical, levels)
     within = gaps.T @ gaps / len(points) + np.diag(floor)
-    return _fisher(groups.weight / len(points), groups.mean, within)
+    return fisher_criterion(groups.weight / len(points), groups.mean, within)
 
 
 def _pooled_covariance(mixture: Any) -> Floats:
@@ -212,9 +213,3 @@ def _pooled_covariance(mixture: Any) -> Floats:
         return mixture.covariances_
     pooled = np.tensordot(mixture.weights_, mixture.covariances_, axes=1)
     return pooled if pooled.ndim == 2 else pooled * np.eye(mixture.means_.shape[1])
-
-
-def _fisher(shares: Floats, means: Floats, within: Floats) -> float:
-    gaps = means - means[0]
-    gaps -= shares @ gaps
-    return float(shares @ (gaps * np.linalg.solve(within, gaps.T).T).sum(axis=1))

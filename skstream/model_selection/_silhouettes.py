@@ -11,17 +11,11 @@ from sklearn.base import clone
 
 from .._core.base import DistancesMixin, mean_score
 from .._core.blocks import row_blocks
+from .._core.criteria import centroid_silhouettes
 from .._core.moments import summarize
-from .._core.silhouettes import centroid_silhouettes
 from .._core.tables import take_rows
 from .._core.typing import Floats, Ints, Seed, Table
-from ._estimators import (
-    check_means,
-    find_units,
-    read_points,
-    unit_name,
-    unwrap,
-)
+from ._estimators import check_means, find_units, read_points, unit_name, unwrap
 from ._search import Search, prepare
 
 _WHAT = "For this estimator, the centroid silhouette"

@@ -1,6 +1,6 @@
 """Partitioning of data too large to hold."""
 
-from ._bfr import BFR
-from ._kmedoids import KMedoids
+from ._bfr.estimator import BFR
+from ._kmedoids.estimator import KMedoids
 
 __all__ = ["BFR", "KMedoids"]

@@ -11,8 +11,7 @@ from ._clusters import ClusterDisplay
 from ._counts import StateCountsDisplay, TransitionCountsDisplay
 from ._dendrogram import DendrogramDisplay
 from ._graph import StateGraphDisplay
-from ._history import MixtureHistoryDisplay
-from ._mixture import MixtureDisplay
+from ._mixture import MixtureDisplay, MixtureHistoryDisplay
 from ._palette import cluster_colors
 from ._sets import BFRDisplay
 from ._timeline import TimelineDisplay

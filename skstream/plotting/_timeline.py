@@ -6,10 +6,17 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.typing import Floats, Ints, Rows, Table
-from ._canvas import Axes, Display, label_axes, name_ticks, whole_ticks
+from ._canvas import (
+    Axes,
+    Display,
+    TimeAxis,
+    label_axes,
+    name_ticks,
+    read_times,
+    whole_ticks,
+)
 from ._inputs import read_source
 from ._palette import INK, cluster_colors
-from ._times import TimeAxis, read_times
 
 # About two to a pixel, so thinning cannot be seen.
 _N_BINS = 1500

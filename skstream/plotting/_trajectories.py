@@ -9,10 +9,18 @@ from sklearn.utils import Bunch
 
 from .._core.parameters import check_integer
 from .._core.typing import Floats, Ints, Rows, Table
-from ._canvas import PLAIN, Axes, Display, label_axes, note, part_of, side_legend
+from ._canvas import (
+    PLAIN,
+    Axes,
+    Display,
+    TimeAxis,
+    label_axes,
+    note,
+    part_of,
+    side_legend,
+)
 from ._inputs import Source, read_source
 from ._palette import INK, cluster_colors
-from ._times import TimeAxis
 
 _MOST_IN_LEGEND = 15
 _MOST_PANELS = 100

@@ -1,8 +1,8 @@
 """Pipelines that learn incrementally, loops over streams, and stored models."""
 
-from ._files import load, save
 from ._loops import PrequentialScore, fit_stream, prequential_score
 from ._pipeline import StreamPipeline
+from ._storage.files import load, save
 
 __all__ = [
     "PrequentialScore",

@@ -1,6 +1,7 @@
 """Loops that feed a stream of chunks to an estimator."""
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,16 +10,24 @@ from sklearn.metrics import check_scoring
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from .._core.foreign import require
 from .._core.parameters import check_integer
 from .._core.report import progress
 from .._core.tables import count_rows
 from .._core.typing import Floats, Ints, Table
-from ._allowed import AllowList
-from ._checkpoints import Checkpoint
-from ._chunks import read_chunks
-from ._files import FilePath
-from ._steps import Keywords, is_incremental, is_ready, is_routing, takes
-from ._undo import all_or_nothing, restore, snapshot
+from ._steps import (
+    Keywords,
+    all_or_nothing,
+    is_incremental,
+    is_ready,
+    is_routing,
+    restore,
+    snapshot,
+    takes,
+)
+from ._storage.allowed import AllowList
+from ._storage.checkpoints import Checkpoint
+from ._storage.files import FilePath
 
 Estimator = TypeVar("Estimator")
 
@@ -230,3 +239,36 @@ def _naming_chunk(number: int) -> Iterator[None]:
     except Exception as error:
         error.add_note(f"In chunk {number} (from 0). The earlier ones were learned.")
         raise
+
+
+def read_chunks(chunks: Iterable[Any]) -> Iterator[tuple[Table, Keywords]]:
+    """Give each chunk as a table and the keywords that came with it."""
+    is_table = len(getattr(chunks, "shape", ())) in (1, 2)
+    if is_table or isinstance(chunks, str | bytes | os.PathLike | Mapping):
+        raise TypeError(
+            f"chunks must be an iterable of tables; got one {type(chunks).__name__}. "
+            "Use [X], numpy.array_split(X, n) or a reader such as "
+            "pandas.read_csv(path, chunksize=n)."
+        )
+    return map(_unpack, chunks)
+
+
+def _unpack(chunk: Any) -> tuple[Table, Keywords]:
+    X: Table = chunk
+    keywords: Keywords = {}
+    if isinstance(chunk, Mapping):
+        keywords = dict(chunk)
+        if "X" not in keywords:
+            raise ValueError(
+                f"A chunk given as a dict needs the key 'X'; got {list(chunk)}."
+            )
+        X = keywords.pop("X")
+    elif isinstance(chunk, tuple) and len(chunk) == 2:
+        if isinstance(chunk[1], Mapping):
+            X, keywords = chunk[0], dict(chunk[1])
+        elif len(getattr(chunk[0], "shape", ())) == 2:  # else it is two rows
+            X, keywords = chunk[0], {"y": chunk[1]}
+    if type(X).__module__.startswith("pyarrow"):
+        require("pandas", "examples", "Reading Arrow batches")
+        X = X.to_pandas()
+    return X, keywords

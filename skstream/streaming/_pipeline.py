@@ -10,14 +10,17 @@ from sklearn.utils.metadata_routing import MetadataRouter, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .._compat.migrations import stamped, upgraded
 from .._core.base import StreamEstimator
 from .._core.parameters import check_integer, draw_seed
 from .._core.tables import count_rows
 from .._core.typing import Table
 from .._core.validation import is_empty
+from .._core.warm_up import refit_due
 from ._steps import (
     Keywords,
     Steps,
+    all_or_nothing,
     check_streamable,
     compact,
     has_seen_data,
@@ -25,12 +28,12 @@ from ._steps import (
     is_incremental,
     is_routing,
     is_stateless,
+    route_keywords,
     seeded,
-    share_out,
+    snapshot,
     unseeded,
 )
-from ._undo import all_or_nothing, snapshot
-from ._values import copy_table
+from ._storage.values import copy_table
 
 
 class _Call(NamedTuple):
@@ -43,7 +46,7 @@ class _Call(NamedTuple):
     ends_sequence: bool = False
 
     def copy(self) -> "_Call":
-        return _Call(copy_table(self.X), *deepcopy(self[1:]))
+        return deepcopy(self._replace(X=None))._replace(X=copy_table(self.X))
 
 
 class _WarmUp(NamedTuple):
@@ -232,6 +235,12 @@ class StreamPipeline(Pipeline):
                 route.mapping.add(caller="partial_fit", callee="transform")
         return router
 
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded(type(self), state))
+
     def __getitem__(self, index: Any) -> Any:
         part = super().__getitem__(index)
         if isinstance(index, slice):
@@ -253,7 +262,7 @@ class StreamPipeline(Pipeline):
         self._check_warm_up()
         if not is_routing():
             bare = {key: params.pop(key) for key in list(params) if "__" not in key}
-            for name, share in share_out(self.steps, "fit", bare).items():
+            for name, share in route_keywords(self.steps, "fit", bare).items():
                 params = {f"{name}__{key}": v for key, v in share.items()} | params
         with all_or_nothing(snapshot([self])):
             result = getattr(super(), method)(X, y, **params)
@@ -264,7 +273,7 @@ class StreamPipeline(Pipeline):
 
     def _route(self, X: Table, y: Table, params: Keywords) -> _Call:
         if not (params and is_routing()):
-            return _Call(X, y, share_out(self.steps, "partial_fit", params), {})
+            return _Call(X, y, route_keywords(self.steps, "partial_fit", params), {})
         routed = process_routing(self, "partial_fit", **params)
         learn, transform = (
             {name: dict(routed[name].get(method, {})) for name in routed}
@@ -298,10 +307,10 @@ class StreamPipeline(Pipeline):
 
     def _warm(self, state: _WarmUp, call: _Call) -> None:
         n_rows = state.n_rows + count_rows(call.X)
-        is_over = n_rows >= (self.warm_up or 0)
+        is_over = n_rows >= (enough := self.warm_up or 0)
         # Copied because the caller may fill the same array with the next chunk.
         kept = () if is_over else (call.copy(),)
-        if is_over or n_rows >= 2 * state.n_learned:
+        if refit_due(n_rows, state.n_learned, enough, growth=2):
             # And again because a step with copy=False writes into its input.
             copies = [*map(_Call.copy, state.calls), call]
             state = state._replace(n_learned=n_rows, seed=self._relearn(state, copies))

@@ -1,7 +1,8 @@
-"""What each step of a pipeline can do on a stream, and which keywords it gets."""
+"""What a pipeline's step can do on a stream, its keywords, and undoing its learning."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from inspect import Parameter, signature
 from typing import Any, TypeAlias
 
@@ -13,6 +14,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
+
+from .._core.base import StreamEstimator
 
 Steps: TypeAlias = list[tuple[str, Any]]
 Keywords: TypeAlias = dict[str, Any]
@@ -102,7 +105,7 @@ def takes(step: Any, method: str, keyword: str) -> bool:
     )
 
 
-def share_out(steps: Steps, method: str, params: Keywords) -> dict[str, Keywords]:
+def route_keywords(steps: Steps, method: str, params: Keywords) -> dict[str, Keywords]:
     """Give each step its keywords, when metadata routing is off.
 
     `step__keyword` goes to that step. A bare keyword goes to every step that learns
@@ -158,3 +161,37 @@ def seeded(step: Any, names: Iterable[str], seed: int | None) -> Iterator[None]:
         yield
     finally:
         step.set_params(**dict.fromkeys(names))
+
+
+Snapshot: TypeAlias = list[tuple[Any, dict[str, Any]]]
+
+
+def snapshot(estimators: Iterable[Any]) -> Snapshot:
+    """Pair each estimator, and each step of a pipeline, with its attributes."""
+    taken: Snapshot = []
+    for estimator in estimators:
+        if isinstance(estimator, Pipeline):
+            taken.append((estimator, vars(estimator) | {"steps": estimator.steps[:]}))
+            taken += snapshot(step for _, step in estimator.steps)
+        elif isinstance(estimator, StreamEstimator):  # never writes into its state
+            taken.append((estimator, vars(estimator).copy()))
+        elif not isinstance(estimator, FrozenEstimator | str | type | None):
+            itself = {id(estimator): estimator}
+            taken.append((estimator, deepcopy(vars(estimator), itself)))
+    return taken
+
+
+def restore(taken: Snapshot) -> None:
+    """Undo whatever happened since a snapshot."""
+    for estimator, attributes in taken:
+        estimator.__dict__ = attributes
+
+
+@contextmanager
+def all_or_nothing(taken: Snapshot) -> Iterator[None]:
+    """Restore a snapshot if the block raises or is interrupted."""
+    try:
+        yield
+    except BaseException:
+        restore(taken)
+        raise

@@ -1,6 +1,6 @@
 """Clustering of trajectories observed at irregular times."""
 
 from ._spline_kmeans import SplineTrajectoryKMeans
-from ._tables import Observations
+from ._tables.reading import Observations
 
 __all__ = ["Observations", "SplineTrajectoryKMeans"]

@@ -17,20 +17,22 @@ from .._core.parameters import (
     check_option,
     draw_seed,
     is_index_list,
+    read_settings,
 )
 from .._core.partitions import Partitions
 from .._core.report import warn
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_enough
-from ._clusters import Clusters
-from ._columns import read_times, restore_times
-from ._learning import WarmUp, add_batch, fit_afresh, local_batch
-from ._lloyd import Batch, Run, make_smoother
-from ._losses import LOSSES
-from ._partitions import gather
-from ._pygam import check_terms, is_pygam_model
-from ._starts import INITS
-from ._tables import (
+from .._core.warm_up import WarmUp
+from ._kmeans.clusters import Clusters
+from ._kmeans.learning import add_batch, fit_afresh, local_batch
+from ._kmeans.lloyd import Batch, Run, Settings, make_smoother
+from ._kmeans.losses import LOSSES, nearest_curves, subject_losses
+from ._kmeans.starts import INITS
+from ._smoothers.gam import check_terms, is_pygam_model
+from ._tables.columns import read_times, restore_times
+from ._tables.partitions import gather
+from ._tables.reading import (
     Layout,
     Observations,
     Subjects,
@@ -39,7 +41,7 @@ from ._tables import (
     list_observations,
     read_table,
 )
-from ._visits import Visits
+from ._tables.visits import Visits
 
 
 class _State(NamedTuple):
@@ -128,8 +130,7 @@ default="thin_plate"
         The position of a long table's id column; None if tables are wide.
     n_iter_ : int
     n_changes_ : int
-        The subjects that changed cluster in the last iteration; -1 in a model stored
-        by a release that did not record it.
+        The subjects that changed cluster in the last iteration.
     stop_reason_ : {"converged", "tol", "cycle", "max_iter"}
         No subject moved, few enough did, an earlier assignment came back, or the
         iterations ran out.
@@ -285,7 +286,7 @@ default="thin_plate"
         lower, upper : ndarray of shape (n_clusters_, n_times)
             Only if `confidence` is given.
         """
-        layout, clusters, *_ = self._ready()
+        layout, clusters = self._ready().layout, self._clusters()
         at, kind = read_times(times, "times")
         check_time_kind(kind, layout, "times")
         if np.isnan(at).any():
@@ -301,9 +302,8 @@ default="thin_plate"
                 f"got {confidence!r}."
             )
         self._refuse_row_smoother("A confidence band", "Leave confidence as None")
-        margins = clusters.margins(make_smoother(self._params), at, confidence)[
-            :, order
-        ]
+        smoother = make_smoother(self._settings())
+        margins = clusters.margins(smoother, at, confidence)[:, order]
         return fitted, fitted - margins, fitted + margins
 
     def time_grid(self, n_times: int = 200) -> NDArray[Any]:
@@ -386,20 +386,8 @@ default="thin_plate"
         twin.smoother = copy.deepcopy(self.smoother)
         return twin
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open a stored model, deriving what the first release did not record."""
-        super().__setstate__(state)
-        if self._has_state() and not self._state.time_range:
-            _, clusters, warm_up, *_ = self._state
-            times = np.empty(0) if clusters is None else clusters.bins.times
-            times = times if warm_up is None else warm_up.visits.times
-            self._state = self._state._replace(time_range=_widened((), times))
-        if "converged_" in state and "stop_reason_" not in state:
-            self.stop_reason_ = "converged" if self.converged_ else "max_iter"
-            self.n_changes_ = -1
-
     def _refuse_row_smoother(self, what: str, way_out: str) -> None:
-        if make_smoother(self._params).needs_rows:
+        if make_smoother(self._settings()).needs_rows:
             raise ValueError(
                 f"{what} uses only binned means, to which "
                 f"{type(self._params['smoother']).__name__} cannot be fitted. "
@@ -425,21 +413,26 @@ default="thin_plate"
         check_number("tol", self.tol)
         check_option("loss", self.loss, LOSSES)
 
-    def _missing(self) -> str | None:
-        _, clusters, warm_up, *_ = self._state
-        if clusters is not None or warm_up is None:
+    def _still_needs(self) -> str | None:
+        state, k = self._state, self._params["n_clusters"]
+        if state.clusters is not None or state.warm_up is None:
             return None
-        k, n = self._params["n_clusters"], len(warm_up.visits.counts)
-        return f"n_clusters={k} subjects to start, and has {n}"
+        return f"n_clusters={k} subjects to start, and has {state.warm_up.size}"
+
+    def _settings(self) -> Settings:
+        return read_settings(Settings, self._params)
 
     def _cluster_ids(self) -> Ints:
         return np.arange(self.n_clusters_)
 
-    def _read_subjects(self, X: Table) -> Subjects:
-        layout = self._ready().layout
-        subjects, _, notes = read_table(self, X, self._params, layout)
+    def _read_table(self, X: Table, known: Layout | None) -> tuple[Subjects, Layout]:
+        columns, times = self._params["columns"], self._params["times"]
+        subjects, layout, notes = read_table(self, X, columns, times, known)
         notes.warn()
-        return subjects
+        return subjects, layout
+
+    def _read_subjects(self, X: Table) -> Subjects:
+        return self._read_table(X, self._ready().layout)[0]
 
     def _check_table(self, n: int, what: str) -> None:
         k = self.n_clusters_
@@ -454,25 +447,24 @@ default="thin_plate"
 
     def _losses(self, subjects: Subjects) -> Floats:
         loss, n_jobs = self._params["loss"], self._params["n_jobs"]
-        losses = subjects.visits.losses(self._clusters().curves, loss, n_jobs)
+        losses = subject_losses(subjects.visits, self._clusters().curves, loss, n_jobs)
         return subjects.expand(np.ascontiguousarray(losses), np.nan)
 
     def _label(self, subjects: Subjects) -> Ints:
         loss, n_jobs = self._params["loss"], self._params["n_jobs"]
         return subjects.expand(
-            subjects.visits.nearest(self._clusters().curves, loss, n_jobs), -1
+            nearest_curves(subjects.visits, self._clusters().curves, loss, n_jobs), -1
         )
 
     def _learn(self, X: Table, whole: bool) -> None:
         if not whole:
             self._refuse_row_smoother("partial_fit", "Use fit")
         known = self._state.layout if self._has_state() else None
-        subjects, layout, notes = read_table(self, X, self._params, known)
-        notes.warn()
-        visits = subjects.visits
+        subjects, layout = self._read_table(X, known)
+        visits, settings = subjects.visits, self._settings()
         if not self._has_state():
             seed = draw_seed(self.random_state)
-            self._state = _State(layout, None, WarmUp(Visits.empty(), 0), seed)
+            self._state = _State(layout, None, WarmUp(Visits.empty()), seed)
         _, clusters, before, seed, time_range = self._state
 
         run, warm_up, k = None, before, self.n_clusters
@@ -483,12 +475,9 @@ default="thin_plate"
             labels = self._start_labels(
                 len(subjects.ids), np.flatnonzero(~subjects.observed)
             )
-            run, warm_up = (
-                fit_afresh(local_batch(visits, self._params), seed, labels),
-                None,
-            )
+            run, warm_up = fit_afresh(local_batch(visits, settings), seed, labels), None
         elif len(visits.counts):
-            run, warm_up = add_batch(clusters, before, visits, self._params, seed)
+            run, warm_up = add_batch(clusters, before, visits, settings, seed)
         if run is not None:
             self._report(run, settled=before is not None and warm_up is None)
             clusters = run.clusters
@@ -517,7 +506,7 @@ default="thin_plate"
         check_enough("n_clusters", k, n - len(unobserved), "subjects", n_rows)
         labels, seed = self._start_labels(n, unobserved), draw_seed(self.random_state)
         with serial_blas():
-            batch = Batch(table.visits(), self._params)
+            batch = Batch(table.visits(), self._settings())
             run = fit_afresh(batch, seed, labels)
         self._report(run, settled=True)
         self._state = _State(table.layout, run.clusters, None, seed, batch.time_range())

@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans, kmeans_plusplus
 
 from skstream._core import kmeans
-from skstream._core.nearest import nearest
+from skstream._core.distances import nearest
+from skstream._core.labels import match_by_centers, match_by_members
 
 pytestmark = pytest.mark.kernels
 
@@ -45,11 +46,9 @@ def test_relocate_escapes_where_lloyd_is_stuck():
 
 def test_one_label_moves_far_rather_than_all_a_little():
     old, new = np.c_[[0.0, 10, 20]], np.c_[[10.0, 20, 30]]
-    assert_array_equal(
-        kmeans.follow_centers(old, np.ones(3), new, np.ones(3)), [2, 0, 1]
-    )
+    assert_array_equal(match_by_centers(old, np.ones(3), new, np.ones(3)), [2, 0, 1])
 
 
 def test_following_members_puts_a_new_cluster_last():
-    order = kmeans.follow_members(np.array([0, 0, 0, 1]), np.array([2, 2, 0, 1]), 2, 3)
+    order = match_by_members(np.array([0, 0, 0, 1]), np.array([2, 2, 0, 1]), 2, 3)
     assert_array_equal(order, [2, 1, 0])

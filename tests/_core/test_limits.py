@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from skstream._core import limits
-from skstream._core.extras import require
+from skstream._core.foreign import require
 
 
 def test_the_limit_is_half_of_a_containers_memory(tmp_path, monkeypatch):

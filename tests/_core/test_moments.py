@@ -1,10 +1,12 @@
+from functools import reduce
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstream._core.moments import Moments, add_rows, merge, summarize, total
+from skstream._core.moments import Moments, add_rows, merge, summarize
 
 pytestmark = pytest.mark.kernels
 
@@ -37,7 +39,9 @@ def test_adding_rows_continues_a_copy():
 
 def test_cross_products():
     X = np.random.default_rng(0).normal(size=(30, 3))
-    pooled = total(Moments(np.ones(30), X, np.zeros((30, 3, 3))))
+    pooled = reduce(
+        merge, (Moments(np.ones(1), x[None], np.zeros((1, 3, 3))) for x in X)
+    )
     assert_allclose(pooled.variance()[0], np.cov(X.T, bias=True))
 
 

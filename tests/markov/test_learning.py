@@ -14,6 +14,7 @@ from sklearn.datasets import make_blobs
 from sklearn.exceptions import NotFittedError
 
 from skstream import EMM
+from skstream.markov._clusters import search, states
 
 from ..earlier_scores import score_before_0_3
 from ..helpers import assert_same, feed, learned, state_bytes
@@ -251,8 +252,8 @@ def test_a_pruned_search_equals_a_full_one(metric, d, n_blobs, radius, monkeypat
         return learned(emm), [*found, emm.surprise(X + 0.5)]
 
     pruned, matches = answers()
-    for module in ("_states", "_search"):
-        monkeypatch.setattr(f"skstream.markov.{module}.pruning", lambda m: (m, None))
+    for module in (states, search):
+        monkeypatch.setattr(module, "pruning", lambda m: (m, None))
     full, expected = answers()
     assert_same(pruned, full)
     assert_array_equal(matches, expected)

@@ -6,7 +6,7 @@ from scipy.stats import cauchy, entropy, norm
 
 from skstream import EMM
 from skstream.datasets import make_markov_stream
-from skstream.markov._scores import METHODS
+from skstream.markov._transitions.scores import METHODS
 
 
 def test_transition_matrix(emm):

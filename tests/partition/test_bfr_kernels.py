@@ -12,10 +12,10 @@ from scipy.spatial.distance import cdist
 
 from skstream._core.blocks import as_block
 from skstream._core.moments import Moments
-from skstream.partition import _boundaries
-from skstream.partition._boundaries import Boundaries
-from skstream.partition._guesses import Forest
-from skstream.partition._summaries import Summaries, merge_cheapest, merge_tight
+from skstream.partition._bfr import boundaries
+from skstream.partition._bfr.boundaries import Boundaries
+from skstream.partition._bfr.kd_trees import KDTrees
+from skstream.partition._bfr.summaries import Summaries, merge_cheapest, merge_tight
 
 pytestmark = pytest.mark.kernels
 
@@ -69,7 +69,7 @@ def test_merge_tight_stays_small_and_loses_nothing():
 
 def test_a_tree_leads_to_a_point_of_its_group_and_each_point_to_itself():
     points = as_block(np.vstack([X[:30], np.full((5, 3), 0.1)]))
-    forest = Forest(points, np.array([0, 1, 1, 30, 35]))
+    forest = KDTrees(points, np.array([0, 1, 1, 30, 35]))
     groups = np.repeat([0, 2, 3], [1, 29, 5])
     found, gaps = forest.guess(points, forest.roots[groups])
     assert_array_equal(points[found], points)
@@ -98,7 +98,7 @@ def test_guessing_finds_the_nearest_centre_also_with_ties(seed, k, d, shift):
     moved = centers + rng.integers(-1, 2, (k, d))
     old, new = (Boundaries(Moments(weight, c, 0 * c)) for c in (centers, moved))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_boundaries, "_LITTLE_WORK", 0)
+        patch.setattr(boundaries, "_LITTLE_WORK", 0)
         for guess in (None, rng.integers(k, size=100)):
             assert_array_equal(old.assign(rows, guess), brute_force(centers))
     found = new.reassign(rows, centers, *brute_force(centers))

@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 
 from skstream.partition import KMedoids
-from skstream.partition._medoid_sample import Sample, thin
+from skstream.partition._kmedoids.sample import Sample, thin
 from skstream.streaming import load, save
 
 from ..helpers import assert_same, feed, learned, state_bytes, three_groups

@@ -103,7 +103,9 @@ def test_an_oversized_file_is_refused(model, path, monkeypatch):
     with pytest.raises(ValueError, match=r"too large.*max_bytes"):
         load(path, max_bytes=size - 1)
     for limit in (size - 1, size + 1):  # the file, and its JSON once parsed
-        monkeypatch.setattr("skstream.streaming._files.memory_limit", limit.__int__)
+        monkeypatch.setattr(
+            "skstream.streaming._storage.files.memory_limit", limit.__int__
+        )
         with pytest.raises(ValueError, match="too large"):
             load(path)
 
@@ -125,9 +127,9 @@ def test_a_file_cannot_claim_more_memory_than_it_fills(model, path):
         "builtins.print",
         "numpy.load",
         "sklearn.svm.SVC",
-        "skstream.streaming._files.save",
-        "skstream.streaming._files.Path",
-        "skstream.streaming._tree.Decoder",
+        "skstream.streaming._storage.files.save",
+        "skstream.streaming._storage.files.Path",
+        "skstream.streaming._storage.tree.Decoder",
     ],
 )
 def test_nothing_off_the_allow_list_is_built_or_imported(kind, name, model, path):

@@ -30,7 +30,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from skstream import BFR, EMM, KMedoids, SplineTrajectoryKMeans
 from skstream.markov import MarkovChain, TemporalClusterer
 from skstream.streaming import StreamPipeline, fit_stream, load, save
-from skstream.streaming._allowed import _CLASSES, _FUNCTIONS, AllowList
+from skstream.streaming._storage.allowed import _CLASSES, _FUNCTIONS, AllowList
 
 from ..helpers import MAKERS, each_estimator, three_groups
 from .helpers import assert_identical, scaled

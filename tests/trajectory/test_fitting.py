@@ -11,11 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from skstream import SplineTrajectoryKMeans
+from skstream._core.parameters import read_settings
 from skstream.datasets import make_trajectories
-from skstream.trajectory._learning import local_batch
-from skstream.trajectory._losses import loss_table
-from skstream.trajectory._starts import distant
-from skstream.trajectory._visits import Visits
+from skstream.trajectory._kmeans.learning import local_batch
+from skstream.trajectory._kmeans.lloyd import Settings
+from skstream.trajectory._kmeans.losses import loss_table
+from skstream.trajectory._kmeans.starts import distant
+from skstream.trajectory._tables.visits import Visits
 
 from ..helpers import assert_same, feed, learned, state_bytes
 
@@ -209,7 +211,7 @@ def test_a_distant_start_is_the_maximin_selection():
     rows = np.c_[np.arange(44) // 4, np.arange(44) % 4, levels]
     table = np.vstack([rows, [11, 0, 1000]])
     visits = Visits(np.bincount(table[:, 0]), table[:, 1] * 1.0, table[:, 2] * 1.0)
-    batch = local_batch(visits, model().get_params())
+    batch = local_batch(visits, read_settings(Settings, model().get_params()))
     for seed in range(4):
         (part,) = distant(batch, np.random.default_rng(seed)).parts.map(lambda p: p)
         assert sorted(1000 - part.table[:, -1]) == pytest.approx([0, 32, 103])

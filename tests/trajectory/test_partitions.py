@@ -14,7 +14,7 @@ from sklearn.base import clone
 from skstream import SplineTrajectoryKMeans
 from skstream._core.partitions import LocalPartitions
 from skstream.datasets import make_trajectories
-from skstream.trajectory import _blocks
+from skstream.trajectory._kmeans import blocks
 
 from ..helpers import assert_same, learned
 
@@ -186,7 +186,7 @@ def test_bad_partitions_leave_the_model_as_it_was(parts, params, message):
 
 def test_a_fit_in_memory_does_not_depend_on_its_blocks_or_threads(monkeypatch):
     whole = model().fit(LONG)
-    monkeypatch.setattr(_blocks, "_BLOCK_ROWS", 200)
+    monkeypatch.setattr(blocks, "_BLOCK_ROWS", 200)
     one, two = (model(n_jobs=n).fit(LONG) for n in (1, 2))
     assert_same(learned(one), learned(two))
     assert_allclose(one.loss_, whole.loss_)

@@ -1,0 +1,1 @@
+"""All that is known about earlier releases, so that what they stored still opens."""

@@ -1,0 +1,1 @@
+"""Threshold clustering and its neighbour search: the paper's tNN."""

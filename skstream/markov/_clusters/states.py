@@ -1,0 +1,282 @@
+"""Threshold nearest-neighbour clustering: the states of an EMM."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.blocks import as_block
+from ..._core.compile import inner, kernel
+from ..._core.distances import Metric, for_metric, measure
+from ..._core.fading import SMALLEST_SCALE, fold_scale
+from ..._core.limits import check_memory
+from ..._core.moments import Spreads, add_row
+from ..._core.typing import Floats, Ints, Rows
+from .search import (
+    SLACK,
+    Search,
+    empty_grid,
+    find_near,
+    finish,
+    mark,
+    pruning,
+    start_search,
+)
+
+# Numbers in a block of rows. Each block builds its own grid.
+_BLOCK = 2**20
+
+
+class States(NamedTuple):
+    """The clusters, in order of id."""
+
+    ids: Ints  # (n,)
+    thresholds: Floats  # (n,)
+    counts: Floats  # (n,), to be multiplied by `scale`
+    centers: Floats  # (d, n)
+    # The `Spreads` of the rows that joined. They serve `score`: a centre is no mean
+    # if it is a medoid or was held back.
+    weights: Floats  # (n, d), to be multiplied by `scale`
+    means: Floats  # (n, d)
+    scatters: Floats  # (n, d), to be multiplied by `scale`
+    next_id: int
+    scale: float
+
+    def spreads(self) -> Spreads:
+        """Return the moments, with the scale applied."""
+        return Spreads(self.weights, self.means, self.scatters).scaled(self.scale)
+
+    def take(self, positions: Ints) -> "States":
+        """Return a copy of the states at these positions."""
+        return States(
+            self.ids[positions],
+            self.thresholds[positions],
+            self.counts[positions],
+            self.centers.take(positions, axis=1),
+            self.weights[positions],
+            self.means[positions],
+            self.scatters[positions],
+            self.next_id,
+            self.scale,
+        )
+
+
+class Rules(NamedTuple):
+    """How rows are learned."""
+
+    threshold: float
+    moving: bool  # centroids rather than medoids
+    fade: float
+    max_states: int
+
+
+def no_states(n_features: int) -> States:
+    """Return the states of a model that has seen nothing."""
+    ids, centers = np.empty(0, np.int64), np.empty((n_features, 0))
+    spreads = Spreads.zeros(0, n_features)
+    return States(ids, np.empty(0), np.empty(0), centers, *spreads, 0, 1.0)
+
+
+def learn_states(
+    states: States, X: Rows, metric: Metric, rules: Rules, labels: Ints, bits: Floats
+) -> States:
+    """Return the states after the rows of X.
+
+    Overwrites `labels` with the id that each row got, and the `bits` of each row that
+    starts a state with the surprise of its distance.
+    """
+    *arrays, next_id, scale = states
+    n, room = (
+        len(states.ids),
+        States._make([*map(np.ndarray.copy, arrays), next_id, scale]),
+    )
+    learn, (n_rows, d), start = for_metric(learn_rows, metric), X.shape, 0
+    while start < n_rows:
+        block = as_block(X[start : start + _BLOCK // d + 1])
+        grid, out = (
+            empty_grid(len(block), d, len(room.ids)),
+            (labels[start:], bits[start:]),
+        )
+        n_done, n, next_id, scale = learn(
+            room, n, block, *pruning(metric), rules, grid, *out
+        )
+        if (next_id, scale) != (room.next_id, room.scale):
+            room = room._replace(next_id=next_id, scale=scale)
+        start += n_done
+        if n_done < len(block):
+            capacity = min(n + n_rows - start, n + n // 2 + 25, rules.max_states)
+            check_memory(
+                4.0 * d * capacity,
+                f"{capacity:,} states of {d:,} features",
+                "Raise threshold, lower max_states or use fewer features.",
+            )
+            room = _widened(room, capacity)
+    if room.next_id == states.next_id:
+        return room
+    # A new state takes the place of an evicted one, out of order.
+    return room.take(room.ids[:n].argsort(kind="stable"))
+
+
+def _widened(states: States, capacity: int) -> States:
+    """Copy the states into arrays with room for `capacity`."""
+    (d, n), fields = states.centers.shape, states._asdict()
+    for name in ("ids", "thresholds", "counts", *Spreads._fields):
+        old = fields[name]
+        fields[name] = np.empty((capacity, *old.shape[1:]), old.dtype)
+        fields[name][:n] = old
+    fields["centers"] = np.empty((d, capacity))
+    fields["centers"][:, :n] = states.centers
+    return States(**fields)
+
+
+@kernel
+def learn_rows(
+    room: States,
+    n: int,
+    X: Floats,
+    metric: Metric | None,
+    root: bool | None,
+    rules: Rules,
+    grid: Ints,
+    labels: Ints,
+    bits: Floats,
+) -> tuple[int, int, int, float]:
+    """Overwrite the n states in `room`, `labels` and `bits`, until the room runs out.
+
+    Return the number of rows done, and the new n, next id and scale.
+    """
+    centers, thresholds, counts = room.centers, room.thresholds, room.counts
+    (d, capacity), next_id, scale = centers.shape, room.next_id, room.scale
+    spreads = Spreads(room.weights, room.means, room.scatters)
+    # `drift` is how far a centre may have moved, in any feature, since it was marked.
+    row, moved, drift = np.empty(d), np.empty(d), np.empty(capacity)
+    reach = rules.threshold
+    for j in range(n):
+        reach, drift[j] = max(reach, thresholds[j]), 0.0
+    search = start_search(centers, n, reach, root, grid)
+    for i in range(len(X)):
+        observed, labels[i] = 0, -1
+        for f in range(d):
+            row[f] = X[i, f]
+            observed += row[f] == row[f]
+        if observed == 0:
+            continue
+        n_found = find_near(row, centers, n, search.limit, metric, root, search)
+        j, distance = _least_margin(room, search, n_found)
+        joins = j >= 0 and distance < thresholds[j]
+        if not joins and n == capacity and n < rules.max_states:
+            return i, n, next_id, scale
+        scale *= rules.fade
+        if scale < SMALLEST_SCALE:
+            _fold(room, n, scale)
+            scale = 1.0
+        if not joins:
+            if root is not None:
+                n_found = find_near(row, centers, n, np.inf, metric, root, search)
+                j, distance = _least_margin(room, search, n_found)
+            if j >= 0:
+                bits[i] = observed * (math.log2(distance) - math.log2(thresholds[j]))
+            j = n if n < rules.max_states else _lightest(room)
+            _start_state(room, j, row, next_id, rules.threshold)
+            n, next_id, drift[j] = max(n, j + 1), next_id + 1, np.inf
+        elif rules.moving:
+            step = _move(row, centers, j, counts[j] * scale, moved)
+            if not _is_contested(moved, room, n, n_found, metric, root, search):
+                for f in range(d):
+                    centers[f, j] = moved[f]
+                drift[j] += step
+        if root is not None and search.patience[0] and drift[j] > SLACK * search.radius:
+            mark(grid, centers, j, search.radius, True)
+            drift[j] = 0.0
+        counts[j] += 1.0 / scale
+        add_row(spreads, j, row, 1.0 / scale)
+        labels[i] = room.ids[j]
+    return len(X), n, next_id, scale
+
+
+@inner
+def _least_margin(room: States, search: Search, n_found: int) -> tuple[int, float]:
+    """Return the state found with least distance minus threshold, and its distance.
+
+    The oldest of equals wins. With none, the position is -1.
+    """
+    best, distance, least = -1, np.inf, np.inf
+    for k in range(n_found):
+        j = search.found[k]
+        margin = search.distances[k] - room.thresholds[j]
+        if margin < least or (
+            margin == least and best >= 0 and room.ids[j] < room.ids[best]
+        ):
+            best, distance, least = j, search.distances[k], margin
+    return best, distance
+
+
+@inner
+def _move(row: Floats, centers: Floats, j: int, count: float, moved: Floats) -> float:
+    """Overwrite `moved` with centroid j after the row; return the largest change."""
+    step = 0.0
+    for f in range(len(row)):
+        x, c = row[f], centers[f, j]
+        mean = (count * c + x) / (count + 1)
+        if mean == mean:
+            step = max(step, abs(mean - c))
+        else:  # filling a gap needs no new marks: NaN is marked in every cell
+            mean = c if x != x else x
+        moved[f] = mean
+    return step
+
+
+@inner
+def _is_contested(
+    moved: Floats,
+    room: States,
+    n: int,
+    n_found: int,
+    metric: Metric | None,
+    root: bool | None,
+    search: Search,
+) -> bool:
+    """Tell whether two of the states that the row could join would hold `moved`."""
+    found, distances, n_open, within = search.found, search.distances, 0, 0
+    for k in range(n_found):
+        is_open = distances[k] < room.thresholds[found[k]]
+        found[n_open] = found[k]
+        n_open += is_open
+    if n_open < 2:
+        return False
+    if root is not None:
+        n_open = finish(moved, room.centers, n_open, 0, search.limit, root, search)
+    if metric is not None:
+        measure(metric, moved, room.centers, n, search.work)
+    for k in range(n_open):
+        place = k if metric is None else found[k]
+        within += distances[place] < room.thresholds[found[k]]
+    return within >= 2
+
+
+@inner
+def _start_state(room: States, j: int, row: Floats, id_: int, threshold: float) -> None:
+    """Overwrite position j with an empty state at the row."""
+    room.ids[j], room.thresholds[j], room.counts[j] = id_, threshold, 0.0
+    for f in range(len(row)):
+        room.centers[f, j] = row[f]
+        room.weights[j, f] = room.means[j, f] = room.scatters[j, f] = 0.0
+
+
+@inner
+def _fold(room: States, n: int, scale: float) -> None:
+    """Fold the running scale into the first n states, in place."""
+    fold_scale(room.counts[:n], scale)
+    for j in range(n):
+        fold_scale(room.weights[j], scale)
+        fold_scale(room.scatters[j], scale)
+
+
+@inner
+def _lightest(room: States) -> int:
+    """Return the position of the least count, and of the oldest among equals."""
+    ids, counts, best = room.ids, room.counts, 0
+    for j in range(1, len(ids)):
+        if (counts[j], ids[j]) < (counts[best], ids[best]):
+            best = j
+    return best

@@ -1,0 +1,1 @@
+"""Clusters and transitions together: learning, density, edits and reclustering."""

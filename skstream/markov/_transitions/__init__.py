@@ -1,0 +1,1 @@
+"""Counts, sequences, forecasts and sequence scores: the paper's TRACDS."""

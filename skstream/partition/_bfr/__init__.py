@@ -1,0 +1,1 @@
+"""BFR: its three sets of summaries, and the k-means that is drawn from them."""

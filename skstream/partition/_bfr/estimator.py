@@ -1,0 +1,454 @@
+"""The BFR estimator."""
+
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
+
+from ..._core.base import DistancesMixin, PartitionedEstimator, mean_score
+from ..._core.blocks import map_rows
+from ..._core.fading import fade_factor
+from ..._core.folds import check_fold, in_search
+from ..._core.gaussian import DiagonalGaussians
+from ..._core.limits import check_memory
+from ..._core.parameters import (
+    check_integer,
+    check_number,
+    check_option,
+    draw_seed,
+    read_settings,
+)
+from ..._core.partitions import Partitions
+from ..._core.report import progress, warn
+from ..._core.typing import Floats, Ints, Rows, Seed, Table
+from ..._core.validation import check_enough, read_weights
+from ..._core.warm_up import has_doubled
+from .boundaries import cluster_variances
+from .score import Quality
+from .sets import (
+    Sets,
+    Settings,
+    learn_rows,
+    merge_sets,
+    no_sets,
+    state_size,
+    summarize_part,
+)
+from .summaries import Summaries, join
+
+
+class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
+    """k-means in one pass and bounded memory (Bradley, Fayyad and Reina).
+
+    Rows near a cluster are summarised in the discard set. The others are merged
+    into tight compressed summaries or retained singly. After every batch, the
+    clusters are redrawn by a weighted k-means of all three sets, so the order of
+    the rows matters little.
+
+    Parameters
+    ----------
+    n_clusters : int, default=8
+    threshold : float, default=2.0
+        A row is near a cluster if its diagonal Mahalanobis distance is below
+        ``threshold * sqrt(n_features)``.
+    batch_size : int, default=10_000
+        The most rows handled between two redrawings of the clusters.
+    max_compressed : int, default=200
+        Beyond this many compressed summaries, the closest are merged.
+    max_retained : int, default=200
+        Beyond this many retained rows, those nearest a cluster are compressed.
+    outliers : {"merge", "flag"}, default="merge"
+        "merge" gives every row a cluster. "flag" gives -1 to rows near no cluster,
+        and keeps retained rows from pulling on the clusters.
+    decay : float, default=0.0
+        Each row fades the weight of all before it by ``2 ** -decay``.
+    random_state : int, RandomState or None, default=None
+    n_jobs : int, default=None
+        Threads for long searches of the nearest centre. Results do not depend on it.
+    verbose : bool, default=False
+        Show a progress bar while learning.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+    cluster_variances_ : ndarray of shape (n_clusters, n_features)
+        Never zero, nor below ``step ** 2 / (2 * pi)`` for a feature that is
+        recorded in steps.
+    cluster_counts_ : ndarray of shape (n_clusters,)
+        The faded weight of each cluster. It is 0 for those left empty while there
+        are fewer distinct rows than clusters.
+    inertia_ : float
+        The faded, weighted sum of squared distances from all rows learned to their
+        centres. Rows that were summarised together count for the same centre.
+    labels_ : ndarray of shape (n_samples,)
+        `predict` of the latest call's rows; -1 until there are `n_clusters` rows.
+    discard_set_, compressed_set_, retained_set_ : sklearn.utils.Bunch
+        The summaries in each set: `means` and `variances` of shape (n_summaries,
+        n_features), and `weights` (faded) and `n_rows` of shape (n_summaries,).
+        A retained summary is one row, with variances of zero.
+    n_discarded_, n_compressed_, n_retained_ : int
+        The rows in each set. They add up to `n_samples_seen_`.
+    n_samples_seen_ : int
+        Rows learned, leaving out those of weight zero.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X has column names that are all strings.
+
+    Notes
+    -----
+    The state is at most ``max(12 * n_clusters, 128) + max_compressed +
+    max_retained`` summaries of ``2 * n_features + 2`` numbers, and 68 numbers for each
+    feature. A call after which that could take over half of the machine's memory is
+    refused.
+
+    The original keeps one discard summary per cluster, and raw sums of squares. Here
+    each cluster has several, so that it can be split later, and moments are centred.
+
+    Examples
+    --------
+    >>> from skstream import BFR
+    >>> bfr = BFR(n_clusters=2, random_state=0)
+    >>> bfr = bfr.partial_fit([[0.0], [1.0], [2.0]]).partial_fit([[50.0], [52.0]])
+    >>> sorted(bfr.cluster_centers_.ravel().tolist())
+    [1.0, 51.0]
+    """
+
+    _fixed_params = ("n_clusters",)
+    _state: Sets
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        threshold: float = 2.0,
+        batch_size: int = 10_000,
+        max_compressed: int = 200,
+        max_retained: int = 200,
+        outliers: str = "merge",
+        decay: float = 0.0,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.threshold = threshold
+        self.batch_size = batch_size
+        self.max_compressed = max_compressed
+        self.max_retained = max_retained
+        self.outliers = outliers
+        self.decay = decay
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Table, y: Table = None, sample_weight: Table = None) -> Self:
+        """Start afresh and learn X in one pass; a second pass sets `labels_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            A memory-mapped array is read a batch at a time.
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, True, sample_weight)
+
+    def partial_fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> Self:
+        """Learn more rows. The clusters are up to date afterwards.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, False, sample_weight)
+
+    def merge(self, other: "BFR") -> Self:
+        """Add all that another model has learned, as if from its rows.
+
+        This model keeps its parameters and the meaning of its labels. Weights are
+        added as they stand, with no fading. `labels_` is left empty.
+
+        Parameters
+        ----------
+        other : BFR
+            A model of the same columns, which is not changed. Its parameters may
+            differ, and either model may have seen few rows or none.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from skstream import BFR
+        >>> east = BFR(2, random_state=0).fit([[0.0], [1.0], [2.0]])
+        >>> west = BFR(2, random_state=0).fit([[50.0], [52.0]])
+        >>> sorted(east.merge(west).cluster_centers_.ravel().tolist())
+        [1.0, 51.0]
+        """
+        if not isinstance(other, BFR):
+            raise ValueError(
+                f"other must be a BFR; got {type(other).__name__}. To learn more rows, "
+                "call partial_fit."
+            )
+        return self._update(other, False, learn=self._learn_model)
+
+    def predict(self, X: Table) -> Ints:
+        """Return each row's nearest cluster, or -1 for a flagged outlier."""
+        return self._label(self._read_query(X))
+
+    def transform(self, X: Table) -> Floats:
+        """Return Euclidean distances to the centres, shape (n_samples, n_clusters)."""
+        X, centers = self._read_query(X), self.cluster_centers_
+        return map_rows(
+            lambda block: cdist(block, centers), X, len(centers), self.n_jobs
+        )
+
+    def outlier_score(self, X: Table) -> Floats:
+        """Return how far each row lies from every cluster, in units of `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The least diagonal Mahalanobis distance to a cluster, over
+            ``sqrt(n_features)``. A typical member scores about 1, and
+            ``outliers="flag"`` gives -1 to rows that score `threshold` or more.
+
+        Examples
+        --------
+        >>> from skstream import BFR
+        >>> bfr = BFR(1).fit([[8.0], [12.0]])
+        >>> bfr.outlier_score([[10.0], [12.0], [30.0]]).round(3).tolist()
+        [0.0, 1.0, 10.0]
+        """
+        X, boundaries = self._read_query(X), self._state.boundaries()
+        return map_rows(boundaries.outlier_score, X, 1, self.n_jobs)
+
+    def score_samples(self, X: Table) -> Floats:
+        """Return each row's log density, with each cluster a diagonal Gaussian.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        X, counts = self._read_query(X), self.cluster_counts_
+        live = counts > 0
+        log_shares = np.log(counts[live]) - np.log(counts.sum())
+        gaussians = DiagonalGaussians(
+            self.cluster_centers_[live], self.cluster_variances_[live]
+        )
+
+        def score_block(block: Floats) -> Floats:
+            return logsumexp(gaussians.log_density(block) + log_shares, axis=1)
+
+        return map_rows(score_block, X, len(counts), self.n_jobs)
+
+    def score(self, X: Table, y: Table = None) -> float:
+        """Return how tight and how far apart the clusters are, for the rows of X.
+
+        It is the mean silhouette plus half the classification log-likelihood per
+        feature. On held-out rows it is comparable across `n_clusters`, from 1 up.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+
+        Returns
+        -------
+        float
+            Higher is better. Only differences between models of the same rows matter.
+        """
+        X, sets = self._read_query(X), self._state
+        clusters = sets.clusters.take(sets.clusters.weight > 0)
+        quality = Quality(clusters, sets.levels)
+        scores = map_rows(quality, X, len(clusters.weight), self.n_jobs)
+        if len(X) and in_search():
+            check_fold(self._label(X, flag=False), sets.clusters.weight)
+        return mean_score(scores, "row")
+
+    @property
+    def cluster_centers_(self) -> Floats:
+        return self._ready().clusters.mean.copy()
+
+    @property
+    def cluster_variances_(self) -> Floats:
+        return cluster_variances(self._ready().clusters, self._state.levels)
+
+    @property
+    def cluster_counts_(self) -> Floats:
+        return self._ready().clusters.weight.copy()
+
+    @property
+    def inertia_(self) -> float:
+        sets = self._ready()
+        weights, means, scatters = join(*sets.parts).moments
+        return float(scatters.sum() + weights @ sets.boundaries().assign(means)[1])
+
+    @property
+    def discard_set_(self) -> Bunch:
+        return _describe(self._seen().discard)
+
+    @property
+    def compressed_set_(self) -> Bunch:
+        return _describe(self._seen().compressed)
+
+    @property
+    def retained_set_(self) -> Bunch:
+        return _describe(self._seen().retained)
+
+    @property
+    def n_discarded_(self) -> int:
+        return int(self._seen().discard.n_rows.sum())
+
+    @property
+    def n_compressed_(self) -> int:
+        return int(self._seen().compressed.n_rows.sum())
+
+    @property
+    def n_retained_(self) -> int:
+        return self._seen().retained.size
+
+    @property
+    def n_samples_seen_(self) -> int:
+        return self._seen().n_rows
+
+    def _check_params(self) -> None:
+        check_integer("n_clusters", self.n_clusters, 1)
+        check_number("threshold", self.threshold, positive=True)
+        check_integer("batch_size", self.batch_size, 1)
+        check_integer("max_compressed", self.max_compressed, 1)
+        check_integer("max_retained", self.max_retained, 0)
+        check_option("outliers", self.outliers, ("merge", "flag"))
+        check_number("decay", self.decay)
+
+    def _settings(self) -> Settings:
+        return read_settings(Settings, self._params)
+
+    def _still_needs(self) -> str | None:
+        if len(self._state.clusters.weight):
+            return None
+        k = self._params["n_clusters"]
+        return f"n_clusters={k} rows to start, and has {self.n_samples_seen_}"
+
+    def _cluster_ids(self) -> Ints:
+        return np.arange(len(self.cluster_counts_))
+
+    def _learn(self, X: Table, whole: bool, sample_weight: Table) -> None:
+        X, k = self._read(X), self.n_clusters
+        weights = read_weights(sample_weight, len(X))
+        if whole:
+            check_enough(
+                "n_clusters", k, int(np.count_nonzero(weights)), "rows", len(X)
+            )
+        sets = self._start(len(X))
+        self._state, labels = learn_rows(sets, X, weights, self._settings())
+        if whole:
+            self._warn_if_empty()
+        if self._still_needs():
+            labels = np.full(len(X), -1)
+        elif labels is None or self.outliers == "flag":
+            labels = self._label(X)
+        self.labels_ = labels
+
+    def _learn_partitions(self, parts: Partitions) -> None:
+        parts, sizes = self._read_partitions(parts)
+        n_rows = int(sizes.sum())
+        check_enough("n_clusters", self.n_clusters, n_rows, "rows", n_rows)
+        sets, settings = self._start(n_rows), self._settings()
+        found = parts.map(
+            partial(summarize_part, sets, settings._replace(verbose=False))
+        )
+        for part in progress(found, self.verbose, "BFR", "partition"):
+            before, after = sets.n_rows, sets.n_rows + part.n_rows
+            if self.decay:
+                sets = sets.faded(fade_factor(self.decay, part.n_rows))
+            fresh = after == n_rows or has_doubled(before, after)
+            sets = merge_sets(sets, part, settings, fresh)
+        self._state = sets
+        self._warn_if_empty()
+
+    def _learn_model(self, other: "BFR", whole: bool) -> None:
+        self.labels_ = np.empty(0, np.int64)
+        if not other._has_state():
+            return
+        for name in ("n_features_in_", "feature_names_in_"):
+            ours, theirs = getattr(self, name, None), getattr(other, name, None)
+            if theirs is None:
+                continue
+            if not self._has_state():
+                setattr(self, name, theirs)
+            elif ours is not None and not np.array_equal(ours, theirs):
+                raise ValueError(
+                    f"other has {name}={theirs}, but this model has {ours}. Merge "
+                    "models of the same columns, in the same order."
+                )
+        sets = self._start(other._state.n_rows)
+        self._state = merge_sets(sets, other._state, self._settings(), True)
+
+    def _start(self, n_new: int) -> Sets:
+        """Return the sets to continue from, if there is memory for `n_new` rows."""
+        n_rows = n_new + (self._state.n_rows if self._has_state() else 0)
+        check_memory(
+            state_size(self._settings(), self.n_features_in_, n_rows),
+            f"The summaries of {self.n_features_in_} features",
+            "Lower n_clusters, max_compressed or max_retained.",
+        )
+        if self._has_state():
+            return self._state
+        return no_sets(self.n_features_in_, draw_seed(self.random_state))
+
+    def _warn_if_empty(self) -> None:
+        if (found := np.count_nonzero(self.cluster_counts_)) < (k := self.n_clusters):
+            warn(
+                f"Only {found} of n_clusters={k} clusters have rows: X has too few "
+                "distinct rows. Lower n_clusters.",
+                ConvergenceWarning,
+            )
+
+    def _label(self, X: Rows, flag: bool = True) -> Ints:
+        boundaries, settings = self._state.boundaries(), self._settings()
+
+        def label(block: Floats) -> Ints:
+            labels, gaps = boundaries.assign(block)
+            if flag and settings.outliers == "flag":
+                labels[~boundaries.inside(block, labels, gaps, settings.threshold)] = -1
+            return labels
+
+        return map_rows(label, X, 1, self.n_jobs)
+
+
+def _describe(part: Summaries) -> Bunch:
+    return Bunch(
+        means=part.moments.mean.copy(),
+        variances=part.moments.variance(),
+        weights=part.moments.weight.copy(),
+        n_rows=part.n_rows.copy(),
+    )

@@ -1,0 +1,227 @@
+"""Bounded lists of summaries, and two ways to shorten one."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._core.compile import kernel
+from ..._core.moments import Moments, regroup, stack
+from ..._core.typing import Bools, Floats, Ints
+
+# Stands in for a cost that overflows, as infinity means that there is no partner.
+_DEAREST = 1e308
+
+
+class Summaries(NamedTuple):
+    """Moments, with the number of rows behind each: weights may fade."""
+
+    moments: Moments
+    n_rows: Ints
+
+    @classmethod
+    def of_rows(cls, rows: Floats, weights: Floats) -> Self:
+        """Return one summary per row."""
+        moments = Moments(weights.copy(), rows.copy(), np.zeros(rows.shape))
+        return cls(moments, np.ones(len(rows), np.int64))
+
+    @classmethod
+    def empty_at(cls, points: Floats) -> Self:
+        """Return summaries of no rows, with their means at `points`."""
+        moments = Moments(np.zeros(len(points)), points.copy(), np.zeros(points.shape))
+        return cls(moments, np.zeros(len(points), np.int64))
+
+    @property
+    def size(self) -> int:
+        """The number of summaries."""
+        return len(self.n_rows)
+
+    def take(self, index: Ints | Bools) -> Self:
+        """Return a copy of the chosen summaries."""
+        return type(self)(self.moments.take(index), self.n_rows[index])
+
+    def faded(self, factor: float) -> Self:
+        """Scale the weights down."""
+        return self._replace(moments=self.moments.faded(factor))
+
+    def squared_radii(self) -> Floats:
+        """Return the mean squared distance of each summary's rows from its mean."""
+        return np.einsum("ij->i", self.moments.scatter) / self.moments.weight
+
+
+def join(*parts: Summaries) -> Summaries:
+    """List the summaries of all parts, one part after another."""
+    filled = [part for part in parts if part.size]
+    if len(filled) < 2:
+        return (filled or parts)[0]
+    moments, n_rows = zip(*filled, strict=True)
+    return Summaries(stack(*moments), np.concatenate(n_rows))
+
+
+def _grouped(parts: Summaries, labels: Ints) -> Summaries:
+    """Merge the summaries that share a label; labels may have gaps."""
+    kinds, labels = np.unique(labels, return_inverse=True)
+    n_rows = np.zeros(len(kinds), np.int64)
+    np.add.at(n_rows, labels, parts.n_rows)
+    return Summaries(regroup(parts.moments, labels, len(kinds)), n_rows)
+
+
+def merge_cheapest(parts: Summaries, size: int, ends: Ints | None = None) -> Summaries:
+    """Merge the pair that adds least inertia (Ward), until `size` are left.
+
+    With `ends`, pairs come from one group `ends[j]:ends[j + 1]`; `size` must be at
+    least the number of groups.
+    """
+    if (n := parts.size) <= size:
+        return parts
+    ends = np.array([0, n]) if ends is None else np.unique(ends)
+    weights, means = parts.moments.weight.copy(), parts.moments.mean.T.copy()
+    labels, partners, work = np.arange(n), np.full(n, -1), np.full((2, n), -1.0)
+    _ward(weights, means, ends, n - size, labels, partners, ends[:-1].copy(), *work)
+    return _grouped(parts, labels)
+
+
+def cell_reach(parts: Summaries) -> float:
+    """Return the squared distance within which a typical summary's rows lie.
+
+    Typical is the weighted median, which a few summaries of outliers cannot move.
+    """
+    radii = parts.squared_radii()
+    order = radii.argsort()
+    passed = parts.moments.weight[order].cumsum()
+    typical = radii[order[passed.searchsorted(passed[-1] / 2)]]
+    # Three standard deviations above the mean of a chi-squared distance.
+    return float(typical * (1 + 3 * (2 / parts.moments.mean.shape[1]) ** 0.5))
+
+
+def merge_tight(parts: Summaries, reach: float, size: int) -> Summaries:
+    """Merge each summary, in order, into the nearest before it if that is tight.
+
+    A union is tight if both its squared radius and the squared gap between the two
+    means are within `reach`. Whenever twice `size` summaries have piled up,
+    `merge_cheapest` halves them and the reach grows to suit.
+    """
+    kept, done = parts.take(np.arange(0)), 0
+    capacity = min(2 * size, parts.size)
+    while done < parts.size:
+        if kept.size == capacity:
+            kept = merge_cheapest(kept, size)
+            reach = max(reach, cell_reach(kept))
+        window = np.arange(done, min(done + 4 * capacity, parts.size))
+        queue = join(kept, parts.take(window))
+        weights, means, scatters = queue.moments
+        labels = np.empty(queue.size, np.int64)
+        centers = np.zeros((means.shape[1], capacity))
+        rows, work = (weights, means, scatters.sum(axis=1)), np.zeros((3, capacity))
+        n = _lead(*rows, kept.size, reach, labels, centers, *work)
+        done += n - kept.size
+        kept = _grouped(queue.take(np.arange(n)), labels[:n])
+    return kept
+
+
+@kernel
+def _lead(
+    weights: Floats,
+    means: Floats,
+    scatters: Floats,
+    n_apart: int,
+    reach: float,
+    labels: Ints,
+    centers: Floats,
+    totals: Floats,
+    inertias: Floats,
+    gaps: Floats,
+) -> int:
+    """Overwrite `labels` with tight groups, the first `n_apart` all different.
+
+    Returns how many were labelled before the groups ran out. The last four arguments
+    are zeros for the groups' own figures; `centers` is feature-major.
+    """
+    n = 0
+    for i in range(len(weights)):
+        n_rivals = n if i >= n_apart else 0
+        for f in range(len(centers)):
+            x = means[i, f]
+            for j in range(n_rivals):
+                gap = x - centers[f, j]
+                gaps[j] += gap * gap
+        best, least = n, np.inf
+        for j in range(n_rivals):
+            if gaps[j] < least:
+                best, least = j, gaps[j]
+            gaps[j] = 0.0
+        inertia, tight = scatters[i], least <= reach
+        if tight:
+            total = totals[best] + weights[i]
+            inertia += inertias[best] + totals[best] / total * weights[i] * least
+            tight = inertia <= reach * total
+        if not tight:
+            if n == len(totals):
+                return i
+            best, n, inertia = n, n + 1, scatters[i]
+        labels[i], inertias[best] = best, inertia
+        totals[best] += weights[i]
+        for f in range(len(centers)):
+            centers[f, best] += (
+                weights[i] / totals[best] * (means[i, f] - centers[f, best])
+            )
+    return len(weights)
+
+
+@kernel
+def _ward(
+    weights: Floats,
+    means: Floats,
+    ends: Ints,
+    n_merges: int,
+    labels: Ints,
+    partners: Ints,
+    heads: Ints,
+    least: Floats,
+    gaps: Floats,
+) -> None:
+    """Overwrite `labels` with groups. Uses up `weights` and feature-major `means`.
+
+    `least` is the cost of merging each summary with its partner, or a lower bound if
+    that is -1. A merge never makes a third summary cheaper to reach, so a cost needs
+    renewing only once it is the lowest. `heads` has the lowest of each group.
+    """
+    while n_merges:
+        group, lowest = 0, np.inf
+        for g in range(len(heads)):
+            if least[heads[g]] < lowest:
+                group, lowest = g, least[heads[g]]
+        # Unsigned indices let the loops be vectorised.
+        start, stop = np.uint64(ends[group]), np.uint64(ends[group + 1])
+        i = heads[group]
+        gone, own = partners[i], weights[i]
+        if gone < 0:
+            for j in range(start, stop):
+                gaps[j] = 0.0
+            for f in range(len(means)):
+                x = means[f, i]
+                for j in range(start, stop):
+                    gap = x - means[f, j]
+                    gaps[j] += gap * gap
+            lowest = np.inf
+            for j in range(start, stop):
+                cost = gaps[j] * (own / (own + weights[j]) * weights[j])
+                cost = cost if cost < _DEAREST else _DEAREST
+                if cost < lowest and weights[j] > 0 and j != i:
+                    partners[i], lowest = j, cost
+            least[i] = lowest
+        else:
+            weights[i] = own + weights[gone]
+            share = weights[gone] / weights[i]
+            for f in range(len(means)):
+                means[f, i] += share * (means[f, gone] - means[f, i])
+            weights[gone], least[gone] = 0.0, np.inf
+            for j in range(start, stop):
+                if labels[j] == gone:
+                    labels[j] = i
+                if partners[j] == i or partners[j] == gone:
+                    partners[j] = -1
+            n_merges -= 1
+        lowest = np.inf
+        for j in range(start, stop):
+            if least[j] < lowest:
+                heads[group], lowest = j, least[j]

@@ -1,0 +1,1 @@
+"""KMedoids: its dissimilarities, its sample and the search on that sample."""

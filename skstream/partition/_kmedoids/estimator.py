@@ -1,0 +1,345 @@
+"""The KMedoids estimator."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+
+from ..._core.base import DistancesMixin, StreamEstimator, mean_score
+from ..._core.blocks import map_rows
+from ..._core.criteria import rival_silhouettes
+from ..._core.distances import Distance
+from ..._core.folds import check_fold, in_search
+from ..._core.limits import check_memory
+from ..._core.parameters import check_integer, draw_seed
+from ..._core.report import warn
+from ..._core.typing import Bools, Floats, Ints, Rows, Seed, Table
+from ..._core.validation import NotNumbersError, check_enough, read_weights
+from .categories import (
+    check_categorical_features,
+    decode,
+    encode,
+    find_coding,
+    read_losses,
+)
+from .dissimilarity import PRECOMPUTED, Dissimilarity, check_distances, check_metric
+from .learning import Settings, State, learn, no_state
+
+
+class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
+    """Clusters around rows of the data, under any distance.
+
+    The medoids minimise the total distance, by the swap search of FasterPAM. Beyond
+    `max_samples` rows it runs on a weighted sample, so the table of distances stays
+    bounded.
+
+    Parameters
+    ----------
+    n_clusters : int, default=8
+    metric : str or callable, default="euclidean"
+        A metric of `EMM` or of `scipy.spatial.distance.cdist`, or a function of a row
+        and a medoid. It sees the numeric columns only. With "precomputed", ``X[i, j]``
+        is the distance from row i to training row j, and there is no `partial_fit`.
+    metric_params : dict, default=None
+        Keyword arguments of the metric. Unless given here, V of "seuclidean" and VI
+        of "mahalanobis" are estimated from the sample.
+    categorical_features : "auto", "all" or list of str or int, default="auto"
+        Columns that add 1 to the distance where two rows differ. "auto" takes those
+        of a categorical dtype, and text columns unless they mostly spell numbers.
+    loss : dict, default=None
+        Maps a column's name or position to what it adds instead, for each category of
+        the row and of the medoid: a frame labelled by category, a dict of dicts, or a
+        square array for the categories 0, 1, 2, ... Such a column is categorical.
+    max_samples : int or "auto", default="auto"
+        The most rows in the sample, at least ``2 * n_clusters``. "auto" is 2000 (500
+        for a callable) or ``10 * n_clusters`` if that is more, and all the rows of a
+        precomputed table.
+    n_init : int, default=3
+        Starts of the search, of which the best is kept.
+    random_state : int, RandomState or None, default=None
+    n_jobs : int, default=None
+        Threads for the distances. Results do not depend on it.
+    verbose : bool, default=False
+        Show a progress bar while learning.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The medoids; of dtype object with categorical columns. Absent with
+        "precomputed".
+    medoid_indices_ : ndarray of shape (n_clusters,)
+        Their row numbers, counted over all calls since the model started afresh.
+    cluster_counts_ : ndarray of shape (n_clusters,)
+        The weight of each cluster. While there are fewer distinct rows than clusters,
+        the spare ones have 0 and repeat a medoid.
+    inertia_ : float
+        The total weighted distance of all rows learned to their medoids. Like the
+        counts, it is exact after `fit` and an estimate in a stream.
+    is_categorical_ : ndarray of bool of shape (n_features,)
+    labels_ : ndarray of shape (n_samples,)
+        `predict` of the latest call's rows; -1 until there are `n_clusters` rows.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X has column names that are all strings.
+
+    Notes
+    -----
+    The state is at most `max_samples` rows and the medoids. A search holds the square
+    table of their distances, 32 MB for 2000 rows.
+
+    References
+    ----------
+    E. Schubert and P. J. Rousseeuw, "Fast and eager k-medoids clustering", Information
+    Systems 101, 2021.
+
+    Examples
+    --------
+    >>> from skstream import KMedoids
+    >>> X = [[0, "red"], [1, "red"], [2, "blue"], [10, "blue"]]
+    >>> model = KMedoids(2, random_state=0).fit(X)
+    >>> model.cluster_centers_.tolist()
+    [[1.0, 'red'], [10.0, 'blue']]
+    >>> model.medoid_indices_.tolist(), model.inertia_
+    ([1, 3], 3.0)
+    """
+
+    _fixed_params = ("n_clusters", "metric", "categorical_features")
+    _state: State
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        metric: str | Distance = "euclidean",
+        metric_params: Mapping[str, Any] | None = None,
+        categorical_features: str | Table = "auto",
+        loss: Mapping[str | int, Table] | None = None,
+        max_samples: int | str = "auto",
+        n_init: int = 3,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.metric = metric
+        self.metric_params = metric_params
+        self.categorical_features = categorical_features
+        self.loss = loss
+        self.max_samples = max_samples
+        self.n_init = n_init
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Table, y: Table = None, sample_weight: Table = None) -> Self:
+        """Start afresh and find the medoids of X, numbered by falling weight.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), or (n_samples, n_samples)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts. A row of weight 0 is never a medoid.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, True, sample_weight)
+
+    def partial_fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> Self:
+        """Add rows to the sample, and search again once they could matter.
+
+        That is when the rows since the last search have added 5% to the total
+        distance, or ``0.5 / n_clusters`` of it if that is less.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        return self._update(X, False, sample_weight)
+
+    def predict(self, X: Table) -> Ints:
+        """Return each row's nearest medoid."""
+        return self._ask(X, lambda distances: distances.argmin(axis=1))
+
+    def transform(self, X: Table) -> Floats:
+        """Return distances to the medoids, shape (n_samples, n_clusters)."""
+        columns = self._slots()
+        return self._ask(X, lambda distances: distances[:, columns])
+
+    def score(self, X: Table, y: Table = None) -> float:
+        """Return the mean centroid silhouette of X.
+
+        That is 1 - a / b, for distances a and b to the nearest and second nearest
+        medoid, and 0 with one cluster. A cluster with under a tenth of an even share of
+        the weight is no second nearest. It is comparable across `n_clusters`.
+        """
+        weights = self._ready().medoids.weights
+        values = self._ask(X, lambda d: rival_silhouettes(d, d.argmin(axis=1), weights))
+        if len(values) and in_search():
+            check_fold(self.predict(X), weights)
+        return mean_score(values, "row")
+
+    @property
+    def cluster_centers_(self) -> NDArray[Any]:
+        state = self._ready()
+        if self._params["metric"] == PRECOMPUTED:
+            raise AttributeError(
+                "With metric='precomputed' there are no cluster_centers_. Look up "
+                "medoid_indices_ in your own data."
+            )
+        return decode(state.medoids.points[self._slots()], state.coding)
+
+    @property
+    def medoid_indices_(self) -> Ints:
+        return self._ready().medoids.positions[self._slots()]
+
+    @property
+    def cluster_counts_(self) -> Floats:
+        counts = self._ready().medoids.weights
+        return np.pad(counts, (0, self._params["n_clusters"] - len(counts)))
+
+    @property
+    def inertia_(self) -> float:
+        state = self._ready()
+        return state.searched_cost + state.later_cost
+
+    @property
+    def is_categorical_(self) -> Bools:
+        positions = [column.position for column in self._seen().coding]
+        return np.isin(np.arange(self.n_features_in_), positions)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        precomputed = isinstance(self.metric, str) and self.metric == PRECOMPUTED
+        tags.input_tags.pairwise = tags.input_tags.positive_only = precomputed
+        return tags
+
+    def _check_params(self) -> None:
+        check_integer("n_clusters", self.n_clusters, 1)
+        check_metric(self.metric, self.metric_params)
+        check_categorical_features(self.categorical_features)
+        read_losses(self.loss)
+        if not (isinstance(self.max_samples, str) and self.max_samples == "auto"):
+            least = 2 * self.n_clusters
+            check_integer("max_samples", self.max_samples, least, "'auto' or ")
+        check_integer("n_init", self.n_init, 1)
+        # `_fixed_params` cannot compare dicts of arrays.
+        for name in ("metric_params", "loss") if self._has_state() else ():
+            if not _same(self._params[name], getattr(self, name)):
+                raise ValueError(
+                    f"{name} changed after learning began. Set it back to continue, "
+                    "or call fit to start afresh."
+                )
+
+    def _still_needs(self) -> str | None:
+        k, n = self._params["n_clusters"], self._state.n_weighted
+        return None if n >= k else f"n_clusters={k} rows to start, and has {n}"
+
+    def _cluster_ids(self) -> Ints:
+        return np.arange(len(self._slots()))
+
+    def _slots(self) -> Ints:
+        """Return the medoid of each cluster; spare clusters repeat the first ones."""
+        n_medoids = len(self._ready().medoids.points)
+        return np.arange(self._params["n_clusters"]) % n_medoids
+
+    def _read_with_metric(self, X: Table) -> tuple[Rows, Dissimilarity]:
+        """Validate X, and return it as numbers with its dissimilarity."""
+        params, first = self._params, not self._has_state()
+        if first:
+            features, losses = params["categorical_features"], read_losses(self.loss)
+            coding, spread = find_coding(X, features, losses), None
+        else:
+            coding, spread = self._state.coding, self._state.spread
+        if coding and params["metric"] == PRECOMPUTED:
+            raise ValueError(
+                "With metric='precomputed', X must hold distances, not categorical "
+                "features. Drop categorical_features and loss, or change the metric."
+            )
+        try:
+            X, coding = (
+                encode(self, X, coding, first) if coding else (self._read(X), ())
+            )
+        except NotNumbersError as error:
+            raise NotNumbersError(
+                f"{error} If it holds categories, name it in categorical_features."
+            ) from None
+        if params["metric"] == PRECOMPUTED:
+            check_distances(X, square=first)
+        options = params["metric_params"] or {}
+        metric = Dissimilarity(params["metric"], options, coding, spread, self.n_jobs)
+        metric.check_domain(X)
+        return X, metric
+
+    def _ask(self, X: Table, query: Callable[[Floats], NDArray[Any]]) -> NDArray[Any]:
+        """Apply `query` to the distances from each block of X to the medoids."""
+        medoids = self._ready().medoids
+        X, metric = self._read_with_metric(X)
+
+        def one_block(block: Floats) -> NDArray[Any]:
+            if self._params["metric"] == PRECOMPUTED:
+                return query(np.maximum(block[:, medoids.positions], 0.0))
+            return query(metric.measure(block, medoids.points))
+
+        return map_rows(one_block, X, len(medoids.points), self.n_jobs)
+
+    def _sample_size(self, n_rows: int) -> int:
+        if not isinstance(self.max_samples, str):
+            return int(self.max_samples)
+        if self.metric == PRECOMPUTED:
+            return n_rows
+        return max(500 if callable(self.metric) else 2000, 10 * int(self.n_clusters))
+
+    def _learn(self, X: Table, whole: bool, sample_weight: Table) -> None:
+        if self.metric == PRECOMPUTED and not whole:
+            raise ValueError(
+                "partial_fit needs the rows themselves, to measure later ones against "
+                "them. Use fit with metric='precomputed', or give a callable metric."
+            )
+        X, metric = self._read_with_metric(X)
+        weights, k = read_weights(sample_weight, len(X)), int(self.n_clusters)
+        settings = Settings(k, self._sample_size(len(X)), self.n_init, self.verbose)
+        size = settings.max_samples
+        if whole:
+            n_weighted = int(np.count_nonzero(weights))
+            check_enough("n_clusters", k, n_weighted, "rows", len(X))
+            size = min(size, n_weighted)
+        check_memory(
+            size**2,
+            f"The table of distances between {size:,} rows",
+            "Lower max_samples, and n_clusters if need be, to search fewer rows.",
+        )
+        if self.metric == PRECOMPUTED:
+            X, metric = np.arange(len(X))[:, None], metric._replace(table=X)
+        if not self._has_state():
+            seed = draw_seed(self.random_state)
+            self._state = no_state(X.shape[1], metric.coding, seed)
+        self._state, labels = learn(self._state, metric, X, weights, settings)
+        self.labels_ = np.full(len(X), -1) if self._still_needs() else labels
+        if whole and (found := np.count_nonzero(self.cluster_counts_)) < k:
+            warn(
+                f"Only {found} of n_clusters={k} clusters have rows: X has too few "
+                "rows that the metric tells apart. Lower n_clusters.",
+                ConvergenceWarning,
+            )
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return old.keys() == new.keys() and all(_same(old[k], new[k]) for k in old)
+    return old is new or np.array_equal(old, new)

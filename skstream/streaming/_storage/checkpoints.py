@@ -1,0 +1,121 @@
+"""A model stored together with its place in a stream."""
+
+import os
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+
+from ..._compat.migrations import earlier_defaults
+from ..._core.tables import by_position, count_rows
+from ..._core.typing import Table
+from .._steps import Keywords, is_blank
+from .allowed import AllowList
+from .files import FilePath, read_file, write_file
+from .tree import Encoder
+
+# Parameters on which results do not depend; a resumed run may change them.
+_FREE = ("n_jobs", "verbose")
+_START_AFRESH = "To start afresh, delete the file or name another."
+
+
+class Position(NamedTuple):
+    """How much of a stream a model has learned."""
+
+    n_chunks: int = 0
+    n_rows: int = 0
+    checksum: int = 0
+
+    def after(self, X: Table) -> "Position":
+        """Return the position one chunk further on."""
+        n_rows = self.n_rows + count_rows(X)
+        return Position(self.n_chunks + 1, n_rows, checksum(X, self.checksum))
+
+
+class Checkpoint:
+    """The checkpoint file of one estimator; `position` is the one on the disk."""
+
+    def __init__(self, estimator: Any, path: FilePath, allowed: AllowList) -> None:
+        self._estimator, self._path, self._allowed = estimator, path, allowed
+        self._stored, self.position = None, Position()
+        if not os.path.exists(path):
+            return
+        self._stored, position, release = read_file(path, allowed)
+        if position is None:
+            raise self._refusal("it was written by save, and has no place in a stream")
+        self.position = Position(**position)
+        then, now = self._settings(self._stored), self._settings(estimator)
+        kept = earlier_defaults(self._stored, estimator, release)
+        changed = [n for n in then | now if then.get(n) != now.get(n) and n not in kept]
+        if changed:
+            raise self._refusal(f"its model differs from this one in {changed[0]}")
+
+    def skip(self, chunks: Iterator[tuple[Table, Keywords]]) -> None:
+        """Read past the chunks already learned, making sure that they are the same."""
+        found = Position()
+        for X, _ in islice(chunks, self.position.n_chunks):
+            found = found.after(X)
+        if found != self.position:
+            raise self._refusal(
+                f"this stream does not begin with the {self.position.n_chunks} chunks "
+                f"({self.position.n_rows} rows) that it has learned. Give the same "
+                "stream from its start, or a function of the number of chunks learned "
+                "that returns the rest"
+            )
+
+    def resume(self) -> None:
+        """Give the estimator the stored state, if there is one."""
+        if self._stored is not None:
+            params = self._estimator.get_params().items()
+            free = {n: v for n, v in params if n.rpartition("__")[2] in _FREE}
+            _adopt(self._estimator, self._stored.set_params(**free))
+
+    def write(self, position: Position) -> None:
+        """Store the estimator, unless the file is already at this position."""
+        if position != self.position:
+            write_file(self._estimator, position._asdict(), self._path, self._allowed)
+            self.position = position
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"Cannot resume from {self._path}: {reason}. {_START_AFRESH}")
+
+    def _settings(self, model: Any) -> dict[str, Any]:
+        params = model.get_params().items()
+        return {"its class": type(model)} | {
+            name: self._comparable(value, name)
+            for name, value in params
+            if name.rpartition("__")[2] not in _FREE
+        }
+
+    def _comparable(self, value: Any, name: str) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._comparable(item, name) for item in value]
+        # Learning changes these. An estimator's parameters are listed on their own.
+        if isinstance(value, np.random.RandomState | BaseEstimator):
+            return type(value)
+        encoder = Encoder(self._allowed)
+        return encoder.encode(value, name), [a.tobytes() for a in encoder.arrays]
+
+
+def _adopt(estimator: Any, stored: Any) -> None:
+    """Move a state into the objects that the caller holds, a pipeline's steps too."""
+    attributes = vars(stored)
+    if isinstance(estimator, Pipeline):
+        attributes = attributes | {"steps": estimator.steps}
+        for (_, step), (_, source) in zip(estimator.steps, stored.steps, strict=True):
+            if not is_blank(step):
+                _adopt(step, source)
+    estimator.__dict__ = attributes
+
+
+def checksum(X: Table, before: int) -> int:
+    """Extend a stream's checksum by a chunk's length and its first and last rows."""
+    rows, n_rows = by_position(X), count_rows(X)
+    ends = [rows[:1], rows[n_rows - 1 :]] if n_rows else []
+    cells = [np.asarray(e.toarray() if sparse.issparse(e) else e) for e in ends]
+    return zlib.crc32(ascii([n_rows, *(c.tolist() for c in cells)]).encode(), before)

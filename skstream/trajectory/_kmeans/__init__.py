@@ -1,0 +1,1 @@
+"""k-means over subjects: losses, starts, Lloyd's iteration and streams."""

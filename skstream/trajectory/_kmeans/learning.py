@@ -1,0 +1,82 @@
+"""Learning from scratch with restarts, and a batch at a time."""
+
+from functools import reduce
+
+import numpy as np
+
+from ..._core.blocks import map_threads
+from ..._core.labels import match_by_members
+from ..._core.report import progress
+from ..._core.typing import Ints
+from ..._core.warm_up import WarmUp
+from .._tables.visits import Visits
+from . import starts
+from .blocks import in_blocks
+from .clusters import Clusters
+from .lloyd import Batch, Run, Settings
+from .losses import nearest_curves
+
+_WARM_UP_SUBJECTS = 100  # per cluster
+
+
+def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
+    """Return the best of the starts, its clusters numbered by falling size."""
+    settings = batch.settings
+
+    def run_start(attempt: int) -> Run:
+        rng = np.random.default_rng([seed, attempt])
+        if labels is not None:
+            return batch.close(batch.iterate(starts.from_labels(batch, labels, rng)))
+        run = batch.iterate(starts.INITS[settings.init](batch, rng))
+        while (start := starts.swapped(batch, run, rng)) is not None:
+            trial = batch.iterate(start)
+            if not trial.loss < starts.CLEARLY * run.loss:
+                break
+            run = trial
+        return batch.close(run)
+
+    several = labels is None and settings.n_clusters > 1
+    attempts = range(settings.n_init if several else 1)
+    # Where there are several blocks, it is they that are worked on in parallel.
+    n_jobs = settings.n_jobs if len(batch.blocks) == 1 else 1
+    runs = map_threads(run_start, attempts, n_jobs)
+    shown = progress(runs, settings.verbose, "Trajectories", "start", len(attempts))
+    best = reduce(lambda a, b: b if b.loss < starts.CLEARLY * a.loss else a, shown)
+    return best.renumbered(np.argsort(-best.clusters.n_subjects, kind="stable"))
+
+
+def local_batch(
+    visits: Visits, settings: Settings, before: Clusters | None = None
+) -> Batch:
+    """Prepare subjects in memory for clustering."""
+    return Batch(in_blocks(visits, settings.n_jobs), settings, before)
+
+
+def add_batch(
+    clusters: Clusters | None,
+    warm_up: WarmUp | None,
+    visits: Visits,
+    settings: Settings,
+    seed: int,
+) -> tuple[Run | None, WarmUp | None]:
+    """Learn more subjects. In the warm-up, refit all each time they grow by a quarter.
+
+    There is no run while the subjects are fewer than the clusters.
+    """
+    if warm_up is not None:
+        before, warm_up, k = warm_up.kept, warm_up.plus(visits), settings.n_clusters
+        if warm_up.size >= k and warm_up.is_due(enough := _WARM_UP_SUBJECTS * k):
+            run = fit_afresh(local_batch(warm_up.kept, settings), seed)
+            warm_up = warm_up.refitted(enough)
+            if clusters is None:
+                return run, warm_up
+            n_old, n_new = len(clusters.curves), len(run.clusters.curves)
+            if n_new >= n_old:  # no label may vanish
+                old = nearest_curves(before, clusters.curves, settings.loss)
+                new = nearest_curves(before, run.clusters.curves, settings.loss)
+                return run.renumbered(match_by_members(old, new, n_old, n_new)), warm_up
+    if clusters is None:
+        return None, warm_up
+    batch = local_batch(visits, settings, clusters)
+    start = batch.start_from(batch.tabulate(clusters.curves))
+    return batch.close(batch.iterate(start)), warm_up

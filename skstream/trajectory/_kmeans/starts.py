@@ -1,0 +1,224 @@
+"""Where the iteration starts.
+
+Every draw goes by a subject's place among all subjects, so a start does not depend
+on how they are cut into blocks.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ..._core.partitions import Partitions
+from ..._core.typing import Floats, Ints
+from .._smoothers.splines import Curve, SplineSmoother, fit_rows
+from .blocks import Assignment, Block, assign
+from .lloyd import Assigned, Batch, Run, tallied
+
+_SEED_TERMS = 5
+# How many lone outliers a distant start passes over for each cluster.
+_PATIENCE = 10
+_SWAP_TRIES = 8
+# A loss counts as lower only below this share of another: rounding must not decide.
+CLEARLY = 1 - 1e-10
+
+
+def from_labels(batch: Batch, labels: Ints, rng: Generator) -> Assigned:
+    """Start from labels. Subjects of a dissolved cluster are dealt out at random."""
+    k = batch.settings.n_clusters
+    step = partial(_assign_labels, k=k, rng=deepcopy(rng))
+    _skip(rng, len(labels) * k)
+    return tallied(batch.blocks.derive(step, np.split(labels, batch.firsts[1:])))
+
+
+def _skip(rng: Any, n_draws: int) -> None:
+    rng.bit_generator.advance(n_draws)
+
+
+def _assign_labels(block: Block, labels: Ints, *, k: int, rng: Generator) -> Assignment:
+    _skip(rng := deepcopy(rng), block.first * k)
+    table = rng.uniform(1, 2, (len(labels), k)).T.copy()
+    table[labels, np.arange(len(labels))] = 0.0
+    return assign(block, table)
+
+
+def at_random(batch: Batch, rng: Generator) -> Assigned:
+    """Start from clusters of equal size."""
+    labels = rng.permutation(batch.n_subjects) % batch.settings.n_clusters
+    return from_labels(batch, labels, rng)
+
+
+def _seed_curve(block: Block, subject: int) -> Curve:
+    """Return a stiff curve through one subject of a block."""
+    counts, times, values = block.visits
+    start = counts[:subject].sum()
+    own = slice(start, start + counts[subject])
+    return fit_rows(SplineSmoother("thin_plate", _SEED_TERMS), times[own], values[own])
+
+
+def _tabulate_seeds(batch: Batch, curves: list[Curve]) -> Floats:
+    # One subject says little about the slope beyond its own visits.
+    times = batch.grid.times
+    return np.array([c(np.clip(times, c.knots[0], c.knots[-1])) for c in curves])
+
+
+def _draw_seeds(
+    parts: Partitions,
+    weigh: Callable[[Any], tuple[Block, Any]],
+    totals: Any,
+    at: Any,
+) -> list[Curve]:
+    """Return the curves of the subjects `at` these points of their running weight.
+
+    `weigh(part)` gives a block and its subjects' weights, which add up to `totals`.
+    """
+    ends, at = np.cumsum(totals), np.sort(at)
+    owners = np.searchsorted(ends, np.minimum(at, np.nextafter(ends[-1], 0)), "right")
+    each = [at[owners == i] - (ends[i] - totals[i]) for i in range(len(parts))]
+    found = parts.map(partial(_seeds_at, weigh=weigh), each)
+    return [curve for curves in found for curve in curves]
+
+
+def _seeds_at(part: Any, at: Floats, *, weigh: Callable[..., Any]) -> list[Curve]:
+    block, weights = weigh(part)
+    subjects = np.searchsorted(np.cumsum(weights)[:-1], at, "right")
+    return [_seed_curve(block, subject) for subject in subjects]
+
+
+class _Seeding(NamedTuple):
+    """A block's median absolute errors from the seeds so far."""
+
+    block: Block
+    losses: tuple[Floats, ...]
+    least: Floats
+    captured: int  # observations of the subjects that are nearest to the last seed
+
+
+def _weigh_eligible(block: Block, *, fewest: float) -> tuple[Block, Any]:
+    return block, block.visits.counts >= fewest
+
+
+def _begin_seeding(block: Block, *, fit: Floats) -> _Seeding:
+    return _Seeding(block, (), block.losses(fit, "medae")[0], 0)
+
+
+def _add_seed(before: _Seeding, *, fit: Floats) -> _Seeding:
+    block, losses, least, _ = before
+    new = block.losses(fit, "medae")[0]
+    captured = int(block.visits.counts @ (new < least))
+    least = np.minimum(least, new) if losses else new
+    return _Seeding(block, (*losses, new), least, captured)
+
+
+def _farthest_in_block(
+    seeding: _Seeding, *, fewest: float, used: tuple[int, ...]
+) -> tuple[int, float, int, Curve | None]:
+    """Return `captured`, and the farthest eligible subject's loss, place and curve."""
+    block, _, least, captured = seeding
+    losses = np.where(block.visits.counts >= fewest, least, -1.0)
+    losses[[s - block.first for s in used if 0 <= s - block.first < len(losses)]] = -1.0
+    if losses.max(initial=-1.0) < 0:
+        return captured, -1.0, -1, None
+    subject = int(losses.argmax())
+    return captured, losses[subject], block.first + subject, _seed_curve(block, subject)
+
+
+def _assign_seeds(seeding: _Seeding) -> Assignment:
+    return assign(seeding.block, np.array(seeding.losses))
+
+
+def _fewest_visits(batch: Batch) -> float:
+    """Return the median number of visits, or less if too few subjects have as many."""
+    lengths = np.concatenate([survey.lengths for survey in batch.surveys])
+    sizes = np.concatenate([survey.n_subjects for survey in batch.surveys])
+    order, n = np.argsort(lengths), batch.n_subjects
+    places = [(n - 1) // 2, n // 2, n - batch.settings.n_clusters]
+    low, high, kth = lengths[order][
+        np.searchsorted(sizes[order].cumsum(), places, "right")
+    ]
+    return min((low + high) / 2, kth)
+
+
+def distant(batch: Batch, rng: Generator) -> Assigned:
+    """Start from the curves of subjects that are far from one another.
+
+    From a random subject, which is then dropped, each next one is the farthest from
+    those before. Only subjects with at least the median number of visits qualify.
+    """
+    k, fewest = batch.settings.n_clusters, _fewest_visits(batch)
+    eligible = [s.n_subjects[s.lengths >= fewest].sum() for s in batch.surveys]
+    used: list[int] = []
+
+    def farthest(parts: Partitions) -> tuple[int, int, Curve]:
+        found = parts.map(partial(_farthest_in_block, fewest=fewest, used=tuple(used)))
+        return sum(f[0] for f in found), *max(found, key=lambda f: f[1])[2:]
+
+    weigh = partial(_weigh_eligible, fewest=fewest)
+    first = _draw_seeds(
+        batch.blocks, weigh, eligible, rng.integers(sum(eligible), size=1) + 0.5
+    )
+    seeding = batch.blocks.derive(
+        partial(_begin_seeding, fit=_tabulate_seeds(batch, first))
+    )
+    _, subject, curve = farthest(seeding)
+    for _ in range(k):
+        for patience in reversed(range(_PATIENCE)):
+            used.append(subject)
+            trial = seeding.derive(
+                partial(_add_seed, fit=_tabulate_seeds(batch, [curve]))
+            )
+            captured, subject, curve = farthest(trial)
+            if (
+                captured >= batch.n_terms
+                or sum(eligible) - len(used) < k
+                or not patience
+            ):
+                break
+            _, subject, curve = farthest(seeding)
+        seeding = trial
+    return tallied(seeding.derive(_assign_seeds))
+
+
+def _weigh_losses(part: Assignment) -> tuple[Block, Floats]:
+    return part.block, part.least * part.block.visits.counts
+
+
+def _swap_losses(part: Assignment, *, fits: Floats, loss: str) -> Floats:
+    """Return the total loss if a new curve replaces an old one or, last, none."""
+    block, table, labels, least, _ = part
+    others = table.copy()
+    others[labels, np.arange(len(labels))] = np.inf
+    second, totals = others.min(axis=0), []
+    for new in block.losses(fits, loss):
+        gained = np.minimum(least, new)
+        lost = np.bincount(labels, np.minimum(second, new) - gained, len(table) + 1)
+        totals.append(gained.sum() + lost)
+    return np.array(totals)
+
+
+def swapped(batch: Batch, run: Run, rng: Generator) -> Assigned | None:
+    """Restart a run with one curve replaced, if that lowers the loss at once.
+
+    A run can end with one curve across two groups, and another wasted or dissolved.
+    The replacement comes from subjects drawn in proportion to their loss.
+    """
+    k, last = batch.settings.n_clusters, run.last
+    if k < 2 or not run.loss > 0:
+        return None
+    at = rng.random(_SWAP_TRIES) * sum(last.visit_losses)
+    seeds = _draw_seeds(last.parts, _weigh_losses, last.visit_losses, at)
+    new = _tabulate_seeds(batch, seeds)
+    totals = last.parts.map(partial(_swap_losses, fits=new, loss=batch.settings.loss))
+    # A dissolved cluster's place is free.
+    losses = np.sum(totals, axis=0)[:, :k] / batch.n_subjects
+    if not losses.min() < CLEARLY * run.loss:
+        return None
+    seed, place = np.argwhere(CLEARLY * losses <= losses.min())[0]
+    old = batch.tabulate(run.clusters.curves)
+    return batch.start_from(np.vstack([old[:place], new[seed], old[place + 1 :]]))
+
+
+INITS = {"distant": distant, "random": at_random}

@@ -1,0 +1,1 @@
+"""Time bins, and the curves that are fitted to them."""

@@ -1,0 +1,231 @@
+"""Fitting one cluster's curve to its binned observations."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._core.blocks import as_block
+from ..._core.compile import kernel
+from ..._core.moments import Moments
+from ..._core.splines import (
+    N_FREE,
+    diagonalize,
+    pspline_basis,
+    smoothing_grid,
+    thin_plate_basis,
+)
+from ..._core.typing import Floats
+from .bins import MAX_BINS
+from .hermite import evaluate, normal_equations
+
+_GRID_SIZE = 200
+# The thin-plate kernel is decomposed on this many knots per term at most.
+_KNOTS_PER_TERM = 4
+# Knots closer than this share of the range would leave the penalty ill-conditioned.
+_CLOSEST_KNOTS = 1e-5
+# Larger bases are not kept, so that the cache stays within a few megabytes.
+_MOST_CACHED_TERMS = 64
+
+
+class Curve(NamedTuple):
+    """A piecewise cubic that runs on as a straight line at both ends."""
+
+    knots: Floats
+    values: Floats
+    slopes: Floats
+    edf: float  # effective degrees of freedom
+
+    def __call__(self, times: Floats) -> Floats:
+        """Evaluate the curve at rising times."""
+        out = np.empty(len(times))
+        evaluate(self.knots, self.values, self.slopes, times, out)
+        return out
+
+
+def mean_value(moments: Moments) -> float:
+    """Return the mean over some bins; that of a constant is exact."""
+    weight, means = moments.weight, moments.mean[:, 0]
+    origin = means[weight.argmax()]
+    return float(origin + weight @ (means - origin) / weight.sum())
+
+
+def residual_squares(fitted: Floats, moments: Moments) -> float:
+    """Return the sum of squared residuals over the observations in some bins."""
+    residuals = moments.mean[:, 0] - fitted
+    return float((moments.weight * residuals) @ residuals + moments.scatter.sum())
+
+
+class Smoother(Protocol):
+    """A way to fit curves to moments at rising times, some of which may be empty.
+
+    Those at the first and last time are not, and those two times differ.
+    """
+
+    # Smoothers with the same name fit the same curves; "" promises nothing.
+    name: str
+    # Whether the fit to bin means would differ from the fit to the observations.
+    needs_rows: bool
+
+    def fit(self, times: Floats, moments: Moments) -> Curve:
+        """Fit a curve."""
+
+    def errors(
+        self, times: Floats, moments: Moments, at: Floats, noise: float
+    ) -> Floats:
+        """Return that fit's standard errors `at` some times, for a `noise` variance."""
+
+
+def trim(times: Floats, moments: Moments) -> tuple[Floats, Moments]:
+    """Drop the empty bins at both ends."""
+    if moments.weight[0] and moments.weight[-1]:
+        return times, moments
+    filled = np.flatnonzero(moments.weight)
+    span = slice(filled[0], filled[-1] + 1)
+    return times[span], Moments(*(part[span] for part in moments))
+
+
+def fit_bins(smoother: Smoother, times: Floats, moments: Moments) -> Curve:
+    """Fit a curve to moments at rising times. A single time gives a level one."""
+    times, moments = trim(times, moments)
+    if times[0] == times[-1]:
+        return Curve(
+            times[:1].copy(), np.array([mean_value(moments)]), np.zeros(1), 1.0
+        )
+    return smoother.fit(times, moments)
+
+
+def fit_rows(smoother: Smoother, times: Floats, values: Floats) -> Curve:
+    """Fit a curve to observations as they are, unbinned."""
+    order, n = np.argsort(times, kind="stable"), len(times)
+    moments = Moments(np.ones(n), values[order, None], np.zeros((n, 1)))
+    return fit_bins(smoother, times[order], moments)
+
+
+class _Basis(NamedTuple):
+    """Piecewise cubics over some times, rescaled to the unit interval."""
+
+    x: Floats  # the times
+    knots: Floats
+    nodes: Floats  # (2 n_knots, n_terms): values and slopes in turn
+    penalty: Floats
+
+
+def _make_basis(packed_times: bytes, kind: str, n_terms: int, n_knots: int) -> _Basis:
+    """Return a basis with at most so many terms and, if thin-plate, knots."""
+    times = np.frombuffer(packed_times)
+    x = (times - times[0]) / (times[-1] - times[0])
+    if kind == "pspline" and n_terms >= 4:
+        functions, knots, penalty = pspline_basis(n_terms)
+    else:
+        knots = np.unique(np.rint(x / _CLOSEST_KNOTS)) * _CLOSEST_KNOTS
+        if len(knots) > n_knots:
+            knots = knots[np.linspace(0, len(knots) - 1, n_knots).round().astype(int)]
+        functions, knots, penalty = thin_plate_basis(knots, min(n_terms, len(knots)))
+    nodes = np.concatenate([functions(knots), functions(knots, 1)], axis=1)
+    return _Basis(x, knots, nodes.reshape(-1, len(penalty)), penalty)
+
+
+# From one iteration or batch to the next, a cluster's times seldom change.
+_cached_basis = lru_cache(64)(_make_basis)
+
+
+class _Solution(NamedTuple):
+    knots: Floats  # on the unit interval
+    nodes: Floats  # of the basis
+    combinations: Floats  # of the basis, orthonormal over the data
+    kept: Floats  # the share of each that survives smoothing
+    coefficients: Floats  # of the basis
+    level: float
+
+
+class SplineSmoother:
+    """A thin-plate or P-spline, with its smoothness chosen by REML."""
+
+    needs_rows = False
+
+    def __init__(self, kind: str, n_splines: int) -> None:
+        self.kind, self.n_splines, self.name = kind, n_splines, f"{kind} {n_splines}"
+
+    def fit(self, times: Floats, moments: Moments) -> Curve:
+        """Fit a curve."""
+        solution, length = self._solve(times, moments), times[-1] - times[0]
+        nodes = solution.nodes @ solution.coefficients
+        return Curve(
+            times[0] + length * solution.knots,
+            solution.level + nodes[::2],
+            nodes[1::2] / length,
+            float(solution.kept.sum()),
+        )
+
+    def errors(
+        self, times: Floats, moments: Moments, at: Floats, noise: float
+    ) -> Floats:
+        """Return the posterior standard errors (Wahba 1983) `at` some times."""
+        knots, nodes, combinations, kept, *_ = self._solve(times, moments)
+        x, variances = (at - times[0]) / (times[-1] - times[0]), np.zeros(len(at))
+        for share, column in zip(kept, (nodes @ combinations).T, strict=True):
+            variances += share * _unit_curve(knots, column)(x) ** 2
+        return np.sqrt(noise * variances)
+
+    def _solve(self, times: Floats, moments: Moments) -> _Solution:
+        n_terms = min(self.n_splines, int(np.count_nonzero(moments.weight)))
+        small = n_terms <= _MOST_CACHED_TERMS and len(times) <= MAX_BINS
+        x, knots, nodes, penalty = (_cached_basis if small else _make_basis)(
+            times.tobytes(), self.kind, n_terms, _KNOTS_PER_TERM * self.n_splines
+        )
+        level = mean_value(moments)
+        y = moments.mean[:, 0] - level
+        gram, right = normal_equations(knots, nodes, x, as_block(moments.weight), y)
+        combinations, roughness = diagonalize(gram, penalty)
+        free = right @ combinations
+        unsmoothed = _unit_curve(knots, nodes @ (combinations @ free))(x)
+        beyond = residual_squares(level + unsmoothed, moments)
+        weight = _reml_weight(roughness, free, beyond, moments.weight.sum())
+        kept = 1 / (1 + weight * roughness)
+        coefficients = combinations @ (kept * free)
+        return _Solution(knots, nodes, combinations, kept, coefficients, level)
+
+
+def _reml_weight(roughness: Floats, free: Floats, beyond: float, n: float) -> float:
+    """Return the smoothing weight of greatest restricted likelihood.
+
+    `free` are the unsmoothed coefficients, which leave the squares `beyond`.
+    """
+    weights = smoothing_grid(roughness, _GRID_SIZE)
+    misfit, logs, product = np.zeros((3, len(weights)))
+    product += 1.0
+    _shrink(weights, roughness, free, misfit, logs, product)
+    # Minus twice the log-likelihood, with the noise profiled out.
+    logs += (n - N_FREE) * np.log(misfit + (beyond + 1e-300)) - np.log(product)
+    return weights[logs.argmin()]
+
+
+def _unit_curve(knots: Floats, nodes: Floats) -> Curve:
+    return Curve(knots, nodes[::2].copy(), nodes[1::2].copy(), 0.0)
+
+
+@kernel
+def _shrink(
+    weights: Floats,
+    roughness: Floats,
+    free: Floats,
+    misfit: Floats,
+    logs: Floats,
+    product: Floats,
+) -> None:
+    """For each falling smoothing weight, gather what the coefficients `free` lose.
+
+    Their squares go to `misfit`. The shares lost go to `product`, which is emptied
+    into `logs`, negated, only ahead of underflow: logarithms are slow.
+    """
+    for term in range(N_FREE, len(free)):
+        rough, square = roughness[term], free[term] * free[term]
+        for g in range(len(weights)):
+            lost = weights[g] * rough / (1 + weights[g] * rough)
+            misfit[g] += lost * square
+            product[g] *= lost
+        if product[-1] < 1e-200:
+            for g in range(len(weights)):
+                logs[g], product[g] = logs[g] - math.log(product[g]), 1.0
