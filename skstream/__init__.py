@@ -1,6 +1,7 @@
 """scikit-learn-compatible clustering of streams and trajectories."""
 
 from ._compat.paths import serve_old_paths as _serve_old_paths
+from ._precompile import precompile
 from .functional import FBPCluStream
 from .markov import EMM, MarkovChain, ReclusteredEMM, TemporalClusterer
 from .mixture import EMGaussianMixture
@@ -23,6 +24,7 @@ __all__ = [
     "TemporalClusterer",
     "fit_stream",
     "load",
+    "precompile",
     "save",
 ]
 

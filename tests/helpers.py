@@ -20,7 +20,7 @@ from skstream import (
     TemporalClusterer,
 )
 
-MAKERS = {
+CLUSTERERS = {
     "emm": lambda: EMM(threshold=8.0),
     "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
     "mixture": lambda: EMGaussianMixture(3, random_state=0),
@@ -29,22 +29,37 @@ MAKERS = {
     "fbp": lambda: FBPCluStream(3, window_size=4, random_state=0),
 }
 WRAPPERS = {
-    "temporal": lambda: TemporalClusterer(MAKERS["bfr"]()),
+    "temporal": lambda: TemporalClusterer(CLUSTERERS["bfr"]()),
     "reclustered": lambda: ReclusteredEMM(EMM(8.0), n_clusters=3, random_state=0),
     "pipeline": lambda: StreamPipeline(
-        [("scale", StandardScaler()), ("bfr", MAKERS["bfr"]())], warm_up=50
+        [("scale", StandardScaler()), ("bfr", CLUSTERERS["bfr"]())], warm_up=50
     ),
 }
 
 
-def each_estimator(*, but=(), allow_nan=None):
+MAKERS = CLUSTERERS | WRAPPERS
+
+
+def each_estimator(*, but=(), having="fit", allow_nan=None):
     names = [
         name
         for name, make in MAKERS.items()
         if name not in but
-        and allow_nan in (None, get_tags(make()).input_tags.allow_nan)
+        and hasattr(make(), having)
+        and allow_nan in (None, get_tags(last_step(make())).input_tags.allow_nan)
     ]
     return pytest.mark.parametrize("make", [MAKERS[n] for n in names], ids=names)
+
+
+def last_step(model):
+    return model[-1] if isinstance(model, Pipeline) else model
+
+
+def set_everywhere(model, name, value):
+    """Set a parameter of a model or, if it wraps others, of those."""
+    keys = [key for key in model.get_params() if key.rpartition("__")[2] == name]
+    keys = [key for key in keys if "__" in key] or keys
+    return model.set_params(**dict.fromkeys(keys, value))
 
 
 def three_groups(n_rows=240, seed=0):
@@ -83,4 +98,4 @@ def assert_same(first, second):
 
 
 def state_bytes(model):
-    return sum(np.asarray(leaf).nbytes for leaf in leaves(model._state))
+    return sum(np.asarray(leaf).nbytes for leaf in leaves(last_step(model)._state))

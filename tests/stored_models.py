@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 import skstream
 from skstream import MarkovChain, StreamPipeline, save
 
-from .helpers import MAKERS, WRAPPERS, three_groups
+from .helpers import MAKERS, three_groups
 
 FOLDER = Path(__file__).parent / "stored"
 
@@ -24,8 +24,12 @@ def own_score(model, rows):
 def answers(model, rows, score=own_score):
     """Return a model's score, then its labels and score on learning the rows."""
     before = score(model, rows)
-    labels = getattr(model.partial_fit(rows), "labels_", rows[:0])
-    return {"score": before, "labels": labels.tolist(), "next": score(model, rows)}
+    model.partial_fit(rows)
+    # A bare chain gives no labels: what it makes of each one is its surprise.
+    found = (
+        model.surprise_.round(6) if isinstance(model, MarkovChain) else model.labels_
+    )
+    return {"score": before, "labels": found.tolist(), "next": score(model, rows)}
 
 
 def rows_for(name):
@@ -41,7 +45,7 @@ def write():
     steps = [("scale", StandardScaler()), ("bfr", MAKERS["bfr"]())]
     more = {"chain": MarkovChain, "warming": lambda: StreamPipeline(steps)}
     expected = {}
-    for name, make in (MAKERS | WRAPPERS | more).items():
+    for name, make in (MAKERS | more).items():
         first, later = rows_for(name)
         model = make().partial_fit(first)
         save(model, folder / f"{name}.skstream")

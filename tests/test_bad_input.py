@@ -48,13 +48,21 @@ BAD_DATA = {
 }
 
 
-@each_estimator()
+@each_estimator(but=["pipeline"])
 @pytest.mark.parametrize("method", ["fit", "partial_fit", "predict", "score"])
 @pytest.mark.parametrize("kind", BAD_DATA)
 def test_bad_values(make, method, kind):
     model, (bad, message) = make().fit(X), BAD_DATA[kind]
     with refused(model, message):
         getattr(model, method)(bad)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "predict", "score"])
+@pytest.mark.parametrize("kind", ["infinity", "text", "complex", "one dimension"])
+def test_bad_values_that_a_pipelines_scaler_refuses_in_its_own_words(method, kind):
+    model = MAKERS["pipeline"]().fit(X)
+    with refused(model, "infinity|n/a|Complex|Reshape"):
+        getattr(model, method)(BAD_DATA[kind][0])
 
 
 @each_estimator(allow_nan=False)
@@ -73,7 +81,7 @@ def test_a_changed_width(make, method):
         getattr(model, method)(X[:, :6])
 
 
-@each_estimator(but=["emm"])
+@each_estimator(but=["emm", "reclustered"])
 def test_more_clusters_than_rows(make):
     model = make().fit(X)
     with refused(model, r"n_\w+=3 needs at least 3.*n_samples=2"):
@@ -92,6 +100,9 @@ EVERY_PARAMETER = [
     (name, parameter)
     for name, make in MAKERS.items()
     for parameter in signature(type(make())).parameters
+    # Pipeline checks its own, and `available_if` hides methods for a bad estimator.
+    if (name, parameter) != ("temporal", "estimator")
+    and (name != "pipeline" or parameter == "warm_up")
 ]
 
 
@@ -122,7 +133,7 @@ def test_the_shape_of_the_state_cannot_change_in_mid_stream(name, parameter, val
     assert model.fit(X).score(X) == fresh.fit(X).score(X)
 
 
-@each_estimator(but=["emm", "trajectory", "fbp"])
+@each_estimator(but=["emm", "trajectory", "fbp", "temporal", "reclustered"])
 @pytest.mark.parametrize("weights", [[1, 2], -X[:, 0], 0 * X[:, 0], np.nan * X[:, 0]])
 def test_bad_weights(make, weights):
     model = make().fit(X)

@@ -14,12 +14,11 @@ from sklearn.metrics import adjusted_rand_score
 
 from skstream import load, save
 
-from .helpers import MAKERS, WRAPPERS, assert_same, learned, three_groups
+from .helpers import MAKERS, assert_same, learned, three_groups
 
 # Sixteenths, so that every dtype and a shift of 1e8 hold them exactly.
 X, GROUPS = three_groups(360)
 X = np.round(X * 16) / 16
-MODELS = MAKERS | WRAPPERS
 FORMS = {
     "list": np.ndarray.tolist,
     "fortran": np.asfortranarray,
@@ -63,11 +62,11 @@ def coarser(model):
     return model.set_params(**{name: settings[name.rpartition("__")[2]]})
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", MAKERS)
 @settings(max_examples=12, phases=[Phase.generate])  # shrinking would take minutes
 @given(steps=STEPS)
 def test_the_eight_promises(name, steps, tmp_path_factory):
-    make, path = MODELS[name], tmp_path_factory.getbasetemp() / "contract.skstream"
+    make, path = MAKERS[name], tmp_path_factory.getbasetemp() / "contract.skstream"
     # `busy` meets every disturbance, `calm` none, and `far` arrays shifted by 1e8.
     calm, busy, far, start = make(), make(), make(), 0
     for size, form, bad, store in [*steps, (80, "list", None, "save")]:

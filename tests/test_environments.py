@@ -17,7 +17,14 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import skstream
 from skstream._core.blocks import serial_blas
 
-from .helpers import MAKERS, assert_same, each_estimator, learned, three_groups
+from .helpers import (
+    MAKERS,
+    assert_same,
+    each_estimator,
+    learned,
+    set_everywhere,
+    three_groups,
+)
 
 X, _ = three_groups(20_000)
 
@@ -38,6 +45,7 @@ print(skstream.__file__)
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_install_with_no_home_and_bounds_checks_on(tmp_path):
     """Both need every kernel compiled anew, so they share a run."""
     package = tmp_path / "skstream"
@@ -88,9 +96,7 @@ def test_overlapping_calls_give_blas_its_threads_back():
 
 
 def fit_on_threads(name):
-    model = MAKERS[name]()
-    threaded = [key for key in model.get_params() if key.endswith("n_jobs")]
-    return learned(model.set_params(**dict.fromkeys(threaded, 2)).fit(X))
+    return learned(set_everywhere(MAKERS[name](), "n_jobs", 2).fit(X))
 
 
 @pytest.fixture(scope="module")

@@ -19,8 +19,10 @@ from .helpers import (
     assert_same,
     each_estimator,
     feed,
+    last_step,
     learned,
     leaves,
+    set_everywhere,
     state_bytes,
     three_groups,
 )
@@ -66,12 +68,12 @@ def test_one_row_at_a_time_finds_the_groups(make):
 def test_an_empty_chunk_changes_nothing_and_has_no_labels(make, empty):
     assert not hasattr(make().partial_fit(empty), "n_features_in_")
     model = make().fit(X)
-    state = model._state
-    assert model.partial_fit(empty)._state is state
+    state = last_step(model)._state
+    assert last_step(model.partial_fit(empty))._state is state
     assert model.labels_.shape == (0,)
 
 
-@each_estimator()
+@each_estimator(but=["pipeline"])  # its scaler refuses one
 def test_an_empty_query_has_no_labels_and_no_score(make):
     model = make().fit(X)
     assert model.predict(X[:0]).shape == (0,)
@@ -79,7 +81,7 @@ def test_an_empty_query_has_no_labels_and_no_score(make):
         model.score(X[:0])
 
 
-@each_estimator(but=["emm"])
+@each_estimator(but=["emm", "reclustered"])
 def test_a_chunk_too_small_to_start_is_buffered(make):
     model = make().partial_fit(X[:2])
     assert_array_equal(model.labels_, [-1, -1])
@@ -94,13 +96,13 @@ def test_a_chunk_too_small_to_start_is_buffered(make):
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 def test_an_interrupt_leaves_the_model_as_it_was(make, method, monkeypatch):
     model = make().partial_fit(X)
-    before, learn = learned(model), type(model)._learn
+    before, learn = learned(model), type(last_step(model))._learn
 
     def learn_then_interrupt(*args):
         learn(*args)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(type(model), "_learn", learn_then_interrupt)
+    monkeypatch.setattr(type(last_step(model)), "_learn", learn_then_interrupt)
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(X + 1)
     assert_same(learned(model), before)
@@ -112,7 +114,9 @@ def test_copies_and_memory_mapped_models_learn_on_their_own(make, tmp_path):
     before = learned(model)
     joblib.dump(model, tmp_path / "model")
     mapped = joblib.load(tmp_path / "model", mmap_mode="r").partial_fit(X + 1)
-    assert_same(learned(mapped), learned(copy.copy(model).partial_fit(X + 1)))
+    # A shallow copy of any Pipeline shares its steps.
+    twin = copy.copy(model) if last_step(model) is model else copy.deepcopy(model)
+    assert_same(learned(mapped), learned(twin.partial_fit(X + 1)))
     assert_same(learned(model), before)
 
 
@@ -122,7 +126,7 @@ def test_state_is_flat_and_stops_growing(make):
     for seed in range(60):
         sizes.append(state_bytes(model.partial_fit(three_groups(1000, seed)[0])))
     assert max(sizes[30:]) <= 1.2 * max(sizes[:30])
-    for leaf in leaves(model._state):
+    for leaf in leaves(last_step(model)._state):
         if isinstance(leaf, np.ndarray):
             assert leaf.dtype in (np.float64, np.int64)
             assert leaf.base is None or leaf.base.nbytes <= 2 * leaf.nbytes
@@ -152,11 +156,14 @@ def test_a_large_shift_keeps_the_partition(make, shift, dtype):
     far = (X + shift).astype(dtype)
     assert_array_equal(make().fit_predict(far), make().fit_predict(X))
     near, shifted = make(), make()
-    assert_array_equal(feed(shifted, np.split(far, 4)), feed(near, np.split(X, 4)))
+    found, expected = feed(shifted, np.split(far, 4)), feed(near, np.split(X, 4))
+    if last_step(near) is near:  # a scaler's rounding decides between equal clusters
+        assert_array_equal(found, expected)
+    assert adjusted_rand_score(found, expected) == 1
     assert shifted.score(far) == pytest.approx(near.score(X), rel=0.01)
 
 
-@each_estimator(but=["emm"])
+@each_estimator(but=["emm", "reclustered"])
 @pytest.mark.parametrize("unit", [1e-7, 1e9])
 def test_units_do_not_matter(make, unit):
     assert_array_equal(make().fit_predict(X * unit), make().fit_predict(X))
@@ -194,7 +201,9 @@ def test_every_form_of_input_gives_the_same_model(make, form, tmp_path):
     assert_array_equal(
         model.predict(data), expected.partial_fit(values).predict(values)
     )
-    assert model.score(data) == expected.score(values)
+    # A scaler sums in the precision and the memory order that it is given.
+    slack = 0 if last_step(model) is model else 1e-4
+    assert model.score(data) == pytest.approx(expected.score(values), rel=0, abs=slack)
     assert_array_equal(np.asarray(data, dtype=float), values)
 
 
@@ -227,7 +236,9 @@ def test_the_callers_buffer_may_be_reused(make):
 @each_estimator()
 def test_threads_do_not_change_results(make):
     X, _ = three_groups(60_000)
-    one, two = (make().set_params(n_jobs=n).fit(X).partial_fit(X + 1) for n in (1, 2))
+    one, two = (
+        set_everywhere(make(), "n_jobs", n).fit(X).partial_fit(X + 1) for n in (1, 2)
+    )
     assert_same(learned(one), learned(two))
     assert one.score(X) == two.score(X)
 
@@ -245,5 +256,5 @@ def test_identical_rows_make_one_cluster_with_a_finite_score(make):
 def test_verbose_shows_a_progress_bar(make, capsys):
     make().fit(X)
     assert capsys.readouterr() == ("", "")
-    make().set_params(verbose=True).fit(X)
+    set_everywhere(make(), "verbose", True).fit(X)
     assert "%|" in capsys.readouterr().err

@@ -24,10 +24,12 @@ from skstream import (
     EMGaussianMixture,
     FBPCluStream,
     KMedoids,
+    ReclusteredEMM,
     SplineTrajectoryKMeans,
+    StreamPipeline,
 )
 
-from .helpers import assert_same, each_estimator, learned, three_groups
+from .helpers import assert_same, each_estimator, learned, set_everywhere, three_groups
 
 WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
 
@@ -76,7 +78,7 @@ def test_column_names_are_checked(make):
     estimator_checks.check_dataframe_column_names_consistency("", make())
 
 
-@each_estimator(but=["fbp"])
+@each_estimator(having="transform")
 @pytest.mark.parametrize(
     "check",
     [
@@ -93,7 +95,7 @@ def test_output_checks(make, check):
     getattr(estimator_checks, check)(type(make()).__name__, make())
 
 
-@each_estimator(but=["fbp"])
+@each_estimator(having="transform")
 def test_rows_are_independent_with_several_clusters(make):
     X, _ = three_groups(40)
     model = make().fit(X)
@@ -107,7 +109,9 @@ def test_rows_are_independent_with_several_clusters(make):
 @each_estimator()
 def test_last_step_of_a_pipeline(make):
     X, groups = three_groups()
-    model = make() if hasattr(make(), "random_state") else EMM(threshold=1.0)
+    model = make()
+    if isinstance(model, EMM | ReclusteredEMM):
+        set_everywhere(model, "threshold", 1.0)
     pipeline = make_pipeline(StandardScaler(), model)
     assert adjusted_rand_score(groups, pipeline.fit_predict(X)) == 1
     copy = pickle.loads(pickle.dumps(pipeline))
@@ -117,7 +121,7 @@ def test_last_step_of_a_pipeline(make):
         clone(pipeline)[-1].predict(X)
 
 
-@each_estimator(but=["fbp"])
+@each_estimator(having="transform", but=["pipeline"])
 def test_middle_step_of_a_pipeline(make):
     X, groups = three_groups()
     frame = pd.DataFrame(X, columns=list("abcdefg"), index=np.arange(len(X)) + 5)
@@ -134,7 +138,10 @@ def test_middle_step_of_a_pipeline(make):
 @each_estimator()
 def test_search_in_two_processes_equals_one(make):
     X, _ = three_groups()
-    name = next(iter(signature(type(make())).parameters))
+    names = sorted(make().get_params(), key=lambda name: "threshold" in name)
+    name = next(
+        n for n in names if n.endswith(("n_clusters", "n_components", "threshold"))
+    )
     grid = {f"{type(make()).__name__.lower()}__{name}": [2, 3]}
     scores = [
         GridSearchCV(make_pipeline(make()), grid, cv=3, n_jobs=n, error_score="raise")
@@ -157,6 +164,37 @@ def test_a_notebook_shows_a_model_at_any_stage(make):
     assert_same(learned(fitted), before)
 
 
+@each_estimator()
+@pytest.mark.parametrize("wrap", [make_pipeline, lambda m: StreamPipeline([("m", m)])])
+def test_routing_changes_no_score_of_a_pipeline(make, wrap):
+    X, _ = three_groups()
+    expected = make().fit(X).score(X)
+    with config_context(enable_metadata_routing=True):
+        assert wrap(make()).fit(X).score(X) == expected
+
+
+def test_a_routed_search_of_a_pipeline_picks_the_true_k():
+    pipeline = make_pipeline(StandardScaler(), BFR(random_state=0))
+    with config_context(enable_metadata_routing=True):
+        search = GridSearchCV(pipeline, {"bfr__n_clusters": [1, 2, 3, 6]})
+        assert search.fit(three_groups()[0]).best_index_ == 2
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize("prefix", ["", "m__"])
+@pytest.mark.filterwarnings("ignore:The scoring .* does not support sample_weight")
+def test_a_search_may_weight_fit_alone(routing, prefix):
+    (X, _), model = three_groups(), BFR(random_state=0)
+    with config_context(enable_metadata_routing=routing):
+        model = model.set_fit_request(sample_weight=True) if routing else model
+        model = StreamPipeline([("m", model)]) if prefix else model
+        search = GridSearchCV(
+            model, {f"{prefix}n_clusters": [1, 3]}, error_score="raise"
+        )
+        search.fit(X, sample_weight=np.full(len(X), 2.0))
+    assert search.best_estimator_.cluster_counts_.tolist() == [160] * 3
+
+
 def test_sequence_ids_are_routed():
     X, _ = three_groups()
     with config_context(enable_metadata_routing=True):
@@ -165,7 +203,7 @@ def test_sequence_ids_are_routed():
     assert pipeline[0].initial_counts_.sum() == 10
 
 
-@each_estimator()
+@each_estimator(but=["pipeline"])  # which has the attributes of its last step
 def test_docstring_lists_the_parameters_and_real_attributes(make):
     model = make().fit(pd.DataFrame(three_groups()[0], columns=list("abcdefg")))
     parameters, attributes = model.__doc__.split("Notes\n")[0].split("Attributes\n")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstream import EMM, ReclusteredEMM, fit_stream, load, save
+from skstream import EMM, MarkovChain, ReclusteredEMM, fit_stream, load, save
 
 from . import mature_models
 from .earlier_scores import score_before_0_3
@@ -59,7 +59,12 @@ def test_a_stored_model_opens_and_continues(path):
     model, expected = open_stored(path)
     found = answers(model, rows_for(path.stem)[1], score_of(path))
     assert found["score"] == pytest.approx(expected["score"])
-    assert found["labels"] == expected["labels"]
+    if path.stem == "chain":  # up to 0.3, nothing was recorded for it
+        unbroken = MarkovChain().fit(np.concatenate(rows_for("chain")))
+        expected["labels"] = (
+            expected["labels"] or unbroken.surprise_[82:].round(6).tolist()
+        )
+    assert found["labels"] == expected["labels"] != []
     assert found["next"] == pytest.approx(expected["next"], rel=1e-3)
 
 

@@ -98,6 +98,15 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
                 )
         return params
 
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata requests of this estimator."""
+        routing = super().get_metadata_routing()
+        # Pipeline.score always routes sample_weight, if only None, and fails unless the
+        # name is known. But a search that weights `fit` would then offer real weights.
+        if routing.fit.requests.get("sample_weight") is not True:
+            routing.score.add_request(param="sample_weight", alias=None)
+        return routing
+
     def __getstate__(self) -> dict[str, Any]:
         return stamped(super().__getstate__())
 

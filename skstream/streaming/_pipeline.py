@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._compat.migrations import stamped, upgraded
 from .._core.base import StreamEstimator
+from .._core.folds import in_search
 from .._core.parameters import check_integer, draw_seed
 from .._core.tables import count_rows
 from .._core.typing import Table
@@ -31,6 +32,7 @@ from ._steps import (
     route_keywords,
     seeded,
     snapshot,
+    takes,
     unseeded,
 )
 from ._storage.values import copy_table
@@ -138,7 +140,7 @@ class StreamPipeline(Pipeline):
         y : array-like, default=None
         **params : dict
             `step__keyword` goes to that step's `partial_fit`, and a bare keyword such
-            as `sample_weight` to every step that takes it. With metadata routing on,
+            as `sample_weight` to every step that names it. With metadata routing on,
             the steps' requests decide instead.
 
         Returns
@@ -210,15 +212,27 @@ class StreamPipeline(Pipeline):
         """Call `fit`, and return X as the last step transforms it."""
         return self._afresh("fit_transform", X, y, params)
 
+    @_inherited("predict")
+    def predict(self, X: Table, **params: Any) -> Any:
+        """Transform X, and return the last step's labels."""
+        self._check_ready()
+        return super().predict(X, **params)
+
     @_inherited("score")
-    def score(self, X: Table, y: Table = None, **params: Any) -> float:
+    def score(
+        self, X: Table, y: Table = None, sample_weight: Table = None, **params: Any
+    ) -> float:
         """Transform X, and return the last step's score with these keywords."""
-        # Pipeline drops every keyword but sample_weight if routing is off, and if it
-        # is on, fails for a last step whose score has no sample_weight.
+        # Pipeline drops every keyword but sample_weight if routing is off.
+        self._check_ready()
         check_is_fitted(self)
         *transformers, (last_name, last) = self.steps
-        if params.get("sample_weight") is None:
-            params.pop("sample_weight", None)
+        # A search hands the weights of `fit` to any score that has the parameter.
+        wanted = (
+            is_routing() or takes(last, "score", "sample_weight") or not in_search()
+        )
+        if sample_weight is not None and wanted:
+            params["sample_weight"] = sample_weight
         routed = process_routing(self, "score", **params) if is_routing() else None
         for name, step in transformers:
             if not is_blank(step):
@@ -229,6 +243,8 @@ class StreamPipeline(Pipeline):
         """Return the routing of `Pipeline`, extended to `partial_fit`."""
         router = super().get_metadata_routing()
         for name, route in router:
+            if name not in self.named_steps:  # as is the route to callbacks
+                continue
             if is_incremental(self.named_steps[name]):
                 route.mapping.add(caller="partial_fit", callee="partial_fit")
             if name != self.steps[-1][0]:
@@ -254,6 +270,11 @@ class StreamPipeline(Pipeline):
             return getattr(self.steps[-1][1], name)
         return object.__getattribute__(self, name)
 
+    def _check_ready(self) -> None:
+        """Let a last step that waits for rows say so; Pipeline would blame `fit`."""
+        if isinstance(last := self.steps[-1][1], StreamEstimator) and last._has_state():
+            last._ready()
+
     def _check_warm_up(self) -> None:
         if self.warm_up is not None:
             check_integer("warm_up", self.warm_up, 1, also="None or ")
@@ -276,7 +297,11 @@ class StreamPipeline(Pipeline):
             return _Call(X, y, route_keywords(self.steps, "partial_fit", params), {})
         routed = process_routing(self, "partial_fit", **params)
         learn, transform = (
-            {name: dict(routed[name].get(method, {})) for name in routed}
+            {
+                name: dict(routed[name].get(method, {}))
+                for name in routed
+                if name in self.named_steps
+            }
             for method in ("partial_fit", "transform")
         )
         return _Call(X, y, learn, transform)

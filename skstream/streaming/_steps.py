@@ -90,26 +90,30 @@ def check_streamable(steps: Steps) -> None:
             )
 
 
-def takes(step: Any, method: str, keyword: str) -> bool:
-    """Tell whether a step's method takes a keyword; a pipeline's last step decides."""
+def takes(step: Any, method: str, keyword: str, *, by_name: bool = False) -> bool:
+    """Tell whether a step's method takes a keyword; a pipeline's last step decides.
+
+    With `by_name`, it is not enough for the method to have `**params`.
+    """
     if isinstance(step, Pipeline):
         name, prefixed, rest = keyword.partition("__")
         if prefixed:
             return takes(step.named_steps.get(name), method, rest)
-        return takes(step.steps[-1][1], method, keyword)
-    if not hasattr(step, method):
+        return takes(step.steps[-1][1], method, keyword, by_name=by_name)
+    if (function := getattr(step, method, None)) is None:
         return False
-    parameters = signature(getattr(step, method)).parameters
-    return keyword in parameters or any(
-        parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters.values()
-    )
+    # There, scikit-learn's **params are for metadata routing, and else refuse all.
+    by_name |= method == "partial_fit" and function.__module__.startswith("sklearn.")
+    parameters = signature(function).parameters
+    is_open = any(p.kind is Parameter.VAR_KEYWORD for p in parameters.values())
+    return keyword in parameters or (is_open and not by_name)
 
 
 def route_keywords(steps: Steps, method: str, params: Keywords) -> dict[str, Keywords]:
     """Give each step its keywords, when metadata routing is off.
 
     `step__keyword` goes to that step. A bare keyword goes to every step that learns
-    and takes it, and the last must be one: else it would seem to count, and not.
+    and names it, and the last must take it: else it would seem to count, and not.
     """
     shares: dict[str, Keywords] = {name: {} for name, _ in steps}
     learners = {n: step for n, step in steps if params and not is_stateless(step)}
@@ -125,7 +129,7 @@ def route_keywords(steps: Steps, method: str, params: Keywords) -> dict[str, Key
                 f"steps that learn: {list(learners)}."
             )
         for taker in [name] if prefixed else learners:
-            if takes(learners[taker], method, keyword):
+            if taker == name or takes(learners[taker], method, keyword, by_name=True):
                 shares[taker][keyword] = params[key]
     return shares
 

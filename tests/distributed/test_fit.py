@@ -28,7 +28,7 @@ from .tables import as_array, as_frame, named, sizes
 
 pytestmark = pytest.mark.usefixtures("client")
 X, GROUPS = three_groups()
-each_partitioned = each_estimator(but=["kmedoids"])
+each_partitioned = each_estimator(having="fit_partitions")
 
 
 def overlapping():

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("client")
 X = three_groups()[0][:-1]
 
 
-@each_estimator()
+@each_estimator(but=["pipeline"])
 @pytest.mark.parametrize(("local", "spread"), [(X, as_array), (named(X), as_frame)])
 def test_answers_equal_the_local_ones(make, local, spread):
     model = make().fit(local)
@@ -50,7 +50,7 @@ def test_subjects_are_judged_on_their_rows_in_all_partitions(ids):
     assert_allclose(losses.compute(), model.transform(frame))
 
 
-@each_estimator()
+@each_estimator(but=["pipeline"])
 def test_a_block_needs_no_distant_block_and_ignores_later_learning(make):
     def unreadable(block):
         raise OSError("this block was read")

@@ -236,6 +236,25 @@ def test_fit_and_score_take_bare_keywords():
     assert pipeline.score(X) == bare.score(Z) != bare.score(Z, sequence_ids=IDS)
 
 
+def test_a_bare_keyword_passes_by_a_transformer_that_does_not_name_it():
+    class Strict(StandardScaler):
+        def partial_fit(self, X, y=None, **params):
+            assert not params
+            return super().partial_fit(X)
+
+    pipeline = StreamPipeline([("scale", Strict()), ("model", EMM())])
+    pipeline.partial_fit(X, sequence_ids=IDS)
+    assert pipeline.initial_counts_.sum() == len(set(IDS))
+
+
+def test_score_takes_weights_by_position_as_pipeline_does():
+    pipeline = scaled(MiniBatchKMeans(3, random_state=0)).fit(X)
+    expected = pipeline[-1].score(pipeline[0].transform(X), sample_weight=WEIGHTS)
+    assert pipeline.score(X, None, WEIGHTS) == expected != pipeline.score(X)
+    with pytest.raises(TypeError, match="sample_weight"):
+        scaled(EMM()).fit(X).score(X, None, WEIGHTS)
+
+
 def test_the_warm_up_remembers_where_sequences_ended():
     pipeline = scaled(EMM())
     for chunk in CHUNKS:

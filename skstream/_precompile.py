@@ -1,0 +1,57 @@
+"""Compiling every kernel ahead of its first use."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ._core.compile import CACHE_FOLDER, COMPLETE
+from .functional import FBPCluStream, band_depth
+from .markov import EMM
+from .mixture import EMGaussianMixture
+from .partition import BFR, KMedoids
+from .trajectory import SplineTrajectoryKMeans
+
+
+def precompile() -> str:
+    """Compile all kernels into the cache, as when building a container image.
+
+    It takes about a minute. Later processes then start at once, even if they may not
+    write to the cache. Compiled code is specific to a kind of processor.
+
+    Returns
+    -------
+    str
+        The folder of the cache.
+
+    Raises
+    ------
+    OSError
+        If the cache cannot be written.
+    """
+    if CACHE_FOLDER is None:
+        raise OSError("No folder for the cache can be written. Set NUMBA_CACHE_DIR.")
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(3, (6000, 8)) + 20 * rng.integers(3, size=(6000, 1))
+    gappy = np.where(rng.random(X.shape) < 0.1, np.nan, X)
+    visits = np.column_stack([rng.integers(50, size=len(X)), X[:, :2]])
+    cases: list[tuple[Any, Any]] = [
+        *((EMM(30, metric=metric), X) for metric in ("euclidean", "manhattan")),
+        *((EMGaussianMixture(3, covariance_type=t), gappy) for t in ("full", "diag")),
+        (SplineTrajectoryKMeans(columns=(0, 1, 2)), visits),
+        (BFR(), X),
+        (KMedoids(max_samples=100), X),
+        (FBPCluStream(), gappy),
+    ]
+    with warnings.catch_warnings(action="ignore"):
+        for model, rows in cases:
+            model.fit(rows).partial_fit(rows).partial_fit(rows[-1:]).score(rows)
+            for query in ("transform", "predict_proba", "outlier_score"):
+                getattr(model, query, model.predict)(rows)
+            if isinstance(model, EMM):
+                model.sample()
+        band_depth(X[:600])
+        band_depth(X[:9], "bd")
+    if not (marker := CACHE_FOLDER / COMPLETE).exists():
+        marker.write_text("All kernels are here.\n")  # raises if the disk is full
+    return str(CACHE_FOLDER)
