@@ -13,6 +13,8 @@ from typing import Any
 
 # Below `skstream`. A second move changes the right side and adds a line.
 MOVED = {
+    "functional._snapshots.Frozen": "functional._online.Frozen",
+    "functional._snapshots.Snapshot": "functional._online.Snapshot",
     "markov._chain.Chain": "markov._transitions.chain.Chain",
     "markov._emm._State": "markov._model.learning.Model",
     "markov._learning.Model": "markov._model.learning.Model",
@@ -38,7 +40,7 @@ MOVED = {
     "trajectory._smoothers.Curve": "trajectory._smoothers.splines.Curve",
     "trajectory._tables.Layout": "trajectory._tables.reading.Layout",
     "trajectory._tables.Observations": "trajectory.Observations",
-    "trajectory._visits.Visits": "trajectory._tables.visits.Visits",
+    "trajectory._visits.Visits": "trajectory._tables.reading.Visits",
 }
 # By old path. A pickle holds fields by position, but a saved file by name.
 _RENAMED_FIELDS = {

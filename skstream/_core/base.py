@@ -172,10 +172,6 @@ class PartitionedEstimator(StreamEstimator):
         ----------
         partitions : list of array-like
             Consecutive parts of one table, with the same columns. Some may be empty.
-
-        Returns
-        -------
-        self
         """
 
         def learn(parts: Partitions, whole: bool) -> None:

@@ -28,9 +28,8 @@ from ._macro import (
     silhouettes,
 )
 from ._micro import AUTO, Micro, Rules, least_distances, no_micro
-from ._online import Online
+from ._online import Online, Snapshot, between, freeze, nearest_slot
 from ._smoothing import FEWEST_SPLINES
-from ._snapshots import Snapshot, between, freeze, nearest_slot
 from ._windows import MAX_HELD, PartitionedPlots, Query, Windowing
 
 
@@ -182,10 +181,6 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         ----------
         X : array-like of shape (n_time_steps, n_streams)
         y : ignored
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True)
 
@@ -196,10 +191,6 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         ----------
         X : array-like of shape (n_time_steps, n_streams)
         y : ignored
-
-        Returns
-        -------
-        self
         """
         return self._update(X, False)
 

@@ -41,12 +41,7 @@ class ChainModel(StreamEstimator):
         """Find the state of each row."""
 
     def end_sequence(self) -> Self:
-        """Make the next row begin a new sequence.
-
-        Returns
-        -------
-        self
-        """
+        """Make the next row begin a new sequence."""
         if self._has_state():
             self._set_chain(self._state.chain._replace(current=-1))
         return self
@@ -376,10 +371,6 @@ class EditableChainModel(ChainModel):
         Parameters
         ----------
         ids : list of ids
-
-        Returns
-        -------
-        self
         """
         members = self._positions(ids)
         if not len(members):
@@ -396,10 +387,6 @@ class EditableChainModel(ChainModel):
         Parameters
         ----------
         ids : id or list of ids
-
-        Returns
-        -------
-        self
         """
         positions = np.arange(self.n_states_)
         kept = np.delete(positions, self._positions(ids))
@@ -412,10 +399,6 @@ class EditableChainModel(ChainModel):
         Parameters
         ----------
         pairs : list of (source id, target id)
-
-        Returns
-        -------
-        self
         """
         if np.iterable(pairs) and not hasattr(pairs, "shape"):
             pairs = list(pairs)
@@ -432,12 +415,7 @@ class EditableChainModel(ChainModel):
         return self._set_chain(with_counts(chain, counts))
 
     def remove_self_transitions(self) -> Self:
-        """Set the count from each state to itself to zero.
-
-        Returns
-        -------
-        self
-        """
+        """Set the count from each state to itself to zero."""
         ids = self.state_ids_
         return self.remove_transitions(np.column_stack([ids, ids]))
 
@@ -453,10 +431,6 @@ class EditableChainModel(ChainModel):
             Remove the `rare_states`.
         transitions : bool, default=False
             Remove the `rare_transitions`.
-
-        Returns
-        -------
-        self
         """
         check_number("count", count)
         check_flag("states", states)
@@ -477,10 +451,6 @@ class EditableChainModel(ChainModel):
         steps : float, default=1
         decay : float, default=None
             The estimator's own by default.
-
-        Returns
-        -------
-        self
         """
         self._seen()
         decay = self._params["decay"] if decay is None else decay

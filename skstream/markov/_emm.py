@@ -178,10 +178,6 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sequence_ids)
 
@@ -196,10 +192,6 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes, also from the last call.
-
-        Returns
-        -------
-        self
         """
         if sequence_ids is None and self._joins_alone(X):
             return self
@@ -493,10 +485,6 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
             its rows vary most.
         shares : array-like of shape (n_parts,), default=None
             The relative size of each part; equal by default.
-
-        Returns
-        -------
-        self
         """
         position, (metric, rules) = self._position(state), self._rules()
         if centers is None:
@@ -533,10 +521,6 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         pool : bool, default=False
             Instead, group the states that neighbours link, and spread the counts
             between two groups evenly over all pairs of their members.
-
-        Returns
-        -------
-        self
         """
         model = self._ready()
         check_number("radius", radius, positive=True)
@@ -556,10 +540,6 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         merge : bool, default=True
             Let a state whose centre is within one of this model's join it, as a heavy
             row would. If False, all states stand side by side.
-
-        Returns
-        -------
-        self
         """
         model = self._seen()
         self._check_comparable(other)

@@ -132,10 +132,6 @@ class MarkovChain(EditableChainModel):
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sequence_ids)
 
@@ -148,10 +144,6 @@ class MarkovChain(EditableChainModel):
         ----------
         X, y, sequence_ids
             As in `fit`.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, False, sequence_ids)
 
@@ -197,10 +189,6 @@ class MarkovChain(EditableChainModel):
         ----------
         ids : label or list of labels
             Labels that are not yet states.
-
-        Returns
-        -------
-        self
         """
         if self._has_state():
             self._state = self._state.including(self._new_labels(ids))
@@ -220,10 +208,6 @@ class MarkovChain(EditableChainModel):
             The parts. None may be a state already, except the one that is split.
         shares : list of float, default=None
             The relative size of each part; equal by default.
-
-        Returns
-        -------
-        self
         """
         position = self._position(state)
         old = self._state.labels
@@ -247,10 +231,6 @@ class MarkovChain(EditableChainModel):
         ----------
         other : MarkovChain
             It is left as it is.
-
-        Returns
-        -------
-        self
         """
         if not isinstance(other, MarkovChain):
             raise ValueError(

@@ -97,10 +97,6 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         ----------
         X, y, sequence_ids
             As in `EMM.fit`.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sequence_ids)
 
@@ -113,10 +109,6 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         ----------
         X, y, sequence_ids
             As in `EMM.partial_fit`.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, False, sequence_ids)
 

@@ -129,10 +129,6 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sequence_ids)
 
@@ -148,10 +144,6 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         ----------
         X, y, sequence_ids
             As in `fit`.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, False, sequence_ids)
 
@@ -219,12 +211,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         return X, self.state_ids_[path]
 
     def end_sequence(self) -> Self:
-        """Make the next row begin a new sequence.
-
-        Returns
-        -------
-        self
-        """
+        """Make the next row begin a new sequence."""
         if self._has_state() and len(self._state.waiting):
             starts = np.append(self._state.waiting_starts[:-1], 1)
             self._state = self._state._replace(waiting_starts=starts)

@@ -220,10 +220,6 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sample_weight)
 
@@ -237,14 +233,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
-
-        Returns
-        -------
-        self
+        X, y, sample_weight
+            As in `fit`.
         """
         return self._update(X, False, sample_weight)
 

@@ -191,6 +191,8 @@ def _start(
     if isinstance(init, str) and init != "random":
         if means is not None:
             labels = nearest(points, means)[0]
+        elif k == 1:
+            labels = np.zeros(len(points), np.int64)
         elif init == "pca":
             labels = lloyd(points, weights, _peak_centers(points, weights, k)).labels
         else:

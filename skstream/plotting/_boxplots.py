@@ -78,10 +78,6 @@ class FunctionalBoxplotDisplay(Display):
         max_panels : int, default=25
             Of more clusters, the largest are drawn.
         ax : matplotlib Axes, or one for each boxplot, default=None
-
-        Returns
-        -------
-        FunctionalBoxplotDisplay
         """
         check_integer("max_panels", max_panels, 1)
         source = read_source(estimator, None, "micro_centers_", "FBPCluStream")
@@ -124,10 +120,6 @@ class FunctionalBoxplotDisplay(Display):
         method : {"mbd", "bd"}, default="mbd"
             The depth, as in `skstream.functional.band_depth`.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        FunctionalBoxplotDisplay
         """
         found = functional_boxplot(curves, method)
         title = counted(len(found.depth), "curve")
@@ -146,10 +138,6 @@ class FunctionalBoxplotDisplay(Display):
         ----------
         ax : matplotlib Axes, or one for each boxplot, default=None
             One is divided into panels.
-
-        Returns
-        -------
-        self
         """
         n, _, n_points = self.boxplots.shape
         panels = self._multiples(ax, n, *self.axis_labels)

@@ -112,10 +112,6 @@ class GapDisplay(Display):
         ax : matplotlib Axes, or one for each curve, default=None
         **options
             For `gap_statistic`, such as `n_refs`, `random_state` and `verbose`.
-
-        Returns
-        -------
-        GapDisplay
         """
         check_option("kind", kind, _GAP_PANELS)
         load("pyplot")  # fail before the search, not after it
@@ -129,10 +125,6 @@ class GapDisplay(Display):
         ax : matplotlib Axes, or one for each curve, default=None
             One is divided if there are two curves.
         kind : {"both", "elbow", "gap"}, default="both"
-
-        Returns
-        -------
-        self
         """
         check_option("kind", kind, _GAP_PANELS)
         _check_result(self.result, GapStatistic, "gap_statistic")
@@ -187,10 +179,6 @@ class SilhouetteDisplay(Display):
         estimator : fitted estimator, Pipeline or search
         X : array-like or data frame
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        SilhouetteDisplay
         """
         return cls(silhouettes(estimator, X)).plot(ax)
 
@@ -200,10 +188,6 @@ class SilhouetteDisplay(Display):
         Parameters
         ----------
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
         """
         _check_result(self.result, Silhouettes, "silhouettes")
         result, ax = self.result, self._panel(ax)
@@ -287,25 +271,12 @@ class SilhouetteSearchDisplay(Display):
         ax : matplotlib Axes, default=None
         **options
             For `silhouette_search`, such as `random_state` and `verbose`.
-
-        Returns
-        -------
-        SilhouetteSearchDisplay
         """
         load("pyplot")  # fail before the search, not after it
         return cls(silhouette_search(estimator, X, k_values, **options)).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         _check_result(self.result, SilhouetteSearch, "silhouette_search")
         ks, mean, best = self.result.k_values, self.result.mean, self.result.best_k
         self.line_ = _draw_by_k(self._panel(ax), ks, mean, best, "mean silhouette")
@@ -364,10 +335,6 @@ class StabilityDisplay(Display):
         ax : matplotlib Axes, default=None
         **options
             For `stability`, such as `n_replicates`, `subsample` and `verbose`.
-
-        Returns
-        -------
-        StabilityDisplay
         """
         check_option("index", index, _INDICES)
         load("pyplot")  # fail before the search, not after it
@@ -380,10 +347,6 @@ class StabilityDisplay(Display):
         ----------
         ax : matplotlib Axes, default=None
         index : {"adjusted_rand", "rand", "fowlkes_mallows"}, default="adjusted_rand"
-
-        Returns
-        -------
-        self
         """
         check_option("index", index, _INDICES)
         _check_result(self.result, Stability, "stability")

@@ -88,10 +88,6 @@ class ClusterDisplay(Display):
         max_rows : int, default=5000
             A longer table is sampled.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        ClusterDisplay
         """
         source = read_source(estimator, X, "fit_predict", "clusterer")
         model, columns = source.model, find_columns(source, features)
@@ -122,16 +118,7 @@ class ClusterDisplay(Display):
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax, colors = self._panel(ax), cluster_colors(self.ids)
         self.points_ = draw_rows(ax, self.points, cluster_colors(self.labels))
         self.centers_ = draw_centers(ax, self.centers, self.ids, colors)

@@ -67,10 +67,6 @@ class StateCountsDisplay(Display):
         max_states : int, default=200
             Of more states, the heaviest are drawn.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        StateCountsDisplay
         """
         check_integer("max_states", max_states, 1)
         _, ids, counts = read_chain(estimator)
@@ -83,16 +79,7 @@ class StateCountsDisplay(Display):
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax, n = self._panel(ax), len(self.ids)
         width = 0.8 if n <= 50 else 1.0
         self.bars_ = ax.bar(np.arange(n), self.counts, width, color=self.colors)
@@ -152,10 +139,6 @@ class TransitionCountsDisplay(Display):
         max_states : int, default=200
             Of more states, the heaviest are drawn.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        TransitionCountsDisplay
         """
         check_integer("max_states", max_states, 1)
         source, ids, counts = read_chain(estimator)
@@ -167,16 +150,7 @@ class TransitionCountsDisplay(Display):
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax, seen, colors = self._panel(ax), self.counts > 0, load("colors")
         most = self.counts.max() or 1.0
         least = self.counts.min(where=seen, initial=most)

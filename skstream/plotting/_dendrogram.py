@@ -84,10 +84,6 @@ class DendrogramDisplay(Display):
         height : float, default=None
             Cut there instead of at `n_clusters`.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        DendrogramDisplay
         """
         model = read_source(estimator, None, "group_states", "EMM").model
         linkage, ids = model.linkage(method), model.state_ids_
@@ -98,16 +94,7 @@ class DendrogramDisplay(Display):
         return cls(linkage=linkage, ids=ids, groups=groups, method=method).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax, n = self._panel(ax), len(self.ids)
         children = self.linkage[:, :2].astype(np.int64)
         order = _leaf_order(children)

@@ -144,10 +144,6 @@ class StateGraphDisplay(Display):
         max_rows : int, default=5000
             A longer table is sampled.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        StateGraphDisplay
         """
         check_integer("max_states", max_states, 1)
         check_integer("max_transitions", max_transitions, 0)
@@ -195,16 +191,7 @@ class StateGraphDisplay(Display):
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax, n = self._panel(ax), len(self.ids)
         self.points_ = draw_rows(ax, self.points, cluster_colors(self.labels), 0.3)
         # Diameters in points. The smallest disc of a small graph still holds its id.

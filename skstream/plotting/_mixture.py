@@ -132,10 +132,6 @@ class MixtureDisplay(Display):
         max_rows : int, default=5000
             A longer table is sampled.
         ax : matplotlib Axes, or one for each panel, default=None
-
-        Returns
-        -------
-        MixtureDisplay
         """
         check_option("kind", kind, _MOST_FEATURES)
         check_option("membership", membership, ("hard", "soft"))
@@ -175,10 +171,6 @@ class MixtureDisplay(Display):
         ----------
         ax : matplotlib Axes, or one for each panel, default=None
             One is divided into a triangle of panels if there are pairs to show.
-
-        Returns
-        -------
-        self
         """
         self.points_: dict[tuple[int, int], Artist] = {}
         self.ellipses_: dict[tuple[int, int], list[Artist]] = {}
@@ -307,10 +299,6 @@ class MixtureHistoryDisplay(Display):
         ----------
         estimator : EMGaussianMixture, or a Pipeline or search that ends in one
         ax : matplotlib Axes, or two of them, default=None
-
-        Returns
-        -------
-        MixtureHistoryDisplay
         """
         model = read_source(estimator, None, "history_", "EMGaussianMixture").model
         history = model.history_
@@ -328,10 +316,6 @@ class MixtureHistoryDisplay(Display):
         ----------
         ax : matplotlib Axes, or two of them, default=None
             One is divided into two panels.
-
-        Returns
-        -------
-        self
         """
         upper, lower = self._panels(ax, 2, 1, (6.4, 2.2))
         lower.sharex(upper)

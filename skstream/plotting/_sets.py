@@ -95,10 +95,6 @@ class BFRDisplay(Display):
         max_rows : int, default=5000
             A longer table is sampled.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        BFRDisplay
         """
         source = read_source(estimator, X, "discard_set_", "BFR")
         model = source.model
@@ -130,16 +126,7 @@ class BFRDisplay(Display):
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax = self._panel(ax)
         self.points_ = draw_rows(ax, self.points, np.full((1, 3), 0.8))
         most = max(found.weights.max(initial=0) for found in self.sets.values())

@@ -126,10 +126,6 @@ class TimelineDisplay(Display):
             A number, date or duration for each row or each window. By default the
             index of X if it is such and in order, else rows or windows are numbered.
         ax : matplotlib Axes, or two of them, default=None
-
-        Returns
-        -------
-        TimelineDisplay
         """
         kind = "EMM, TemporalClusterer or FBPCluStream"
         model, rows, *_ = read_source(estimator, X, "cluster_centers_", kind)
@@ -173,10 +169,6 @@ class TimelineDisplay(Display):
         ----------
         ax : matplotlib Axes, or two of them, default=None
             One is divided into two panels.
-
-        Returns
-        -------
-        self
         """
         upper, lower = self._panels(ax, 2, 1, (7.5, 2.4))
         lower.sharex(upper)

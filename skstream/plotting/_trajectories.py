@@ -150,10 +150,6 @@ class TrajectoryDisplay(Display):
         max_subjects : int, default=60
             More are sampled, equally from each cluster.
         ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        TrajectoryDisplay
         """
         source = _read(estimator, X)
         model, times, bands = source.model, source.model.time_grid(), None
@@ -176,16 +172,7 @@ class TrajectoryDisplay(Display):
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
-        """Draw the picture.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+        """Draw the picture on `ax`, or on a new figure."""
         ax, axis = self._panel(ax), TimeAxis(self.times, self.axis_labels[0])
         self.subjects_, self.curves_, self.bands_ = [], [], []
         for subject in self.subjects:
@@ -283,10 +270,6 @@ class SubjectsDisplay(Display):
         max_subjects : int, default=12
             The size of that sample.
         ax : matplotlib Axes, or one for each subject, default=None
-
-        Returns
-        -------
-        SubjectsDisplay
         """
         source = _read(estimator, X)
         found, _ = _read_subjects(source, subjects, max_subjects)
@@ -310,10 +293,6 @@ class SubjectsDisplay(Display):
         ----------
         ax : matplotlib Axes, or one for each subject, default=None
             One is divided into panels.
-
-        Returns
-        -------
-        self
         """
         axis = TimeAxis(self.times, self.axis_labels[0])
         panels = self._multiples(

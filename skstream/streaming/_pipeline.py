@@ -142,10 +142,6 @@ class StreamPipeline(Pipeline):
             `step__keyword` goes to that step's `partial_fit`, and a bare keyword such
             as `sample_weight` to every step that names it. With metadata routing on,
             the steps' requests decide instead.
-
-        Returns
-        -------
-        self
         """
         self._check_warm_up()
         check_streamable(self.steps)
@@ -170,12 +166,7 @@ class StreamPipeline(Pipeline):
         return self
 
     def freeze(self) -> Self:
-        """End the warm-up now: the transformers and the labels stay as they are.
-
-        Returns
-        -------
-        self
-        """
+        """End the warm-up now: the transformers and the labels stay as they are."""
         if "frozen_" not in vars(self):
             raise NotFittedError(
                 "This StreamPipeline has seen no data. Call partial_fit before freeze."
@@ -185,12 +176,7 @@ class StreamPipeline(Pipeline):
 
     @available_if(lambda self: hasattr(self.steps[-1][1], "end_sequence"))
     def end_sequence(self) -> Self:
-        """End the last step's sequence, in a way that the warm-up remembers.
-
-        Returns
-        -------
-        self
-        """
+        """End the last step's sequence, in a way that the warm-up remembers."""
         self.steps[-1][1].end_sequence()
         if self._warming is not None:
             *earlier, latest = self._warming.calls

@@ -36,12 +36,12 @@ from ._tables.reading import (
     Layout,
     Observations,
     Subjects,
+    Visits,
     check_columns,
     check_time_kind,
     list_observations,
     read_table,
 )
-from ._tables.visits import Visits
 
 
 class _State(NamedTuple):
@@ -206,10 +206,6 @@ default="thin_plate"
         ----------
         X : array-like or data frame, long or wide
         y : ignored
-
-        Returns
-        -------
-        self
         """
         with serial_blas():
             return self._update(X, True)
@@ -225,10 +221,6 @@ default="thin_plate"
         X : array-like or data frame, long or wide
             Whole subjects: an id that returns in a later batch counts as new.
         y : ignored
-
-        Returns
-        -------
-        self
         """
         with serial_blas():
             return self._update(X, False)

@@ -86,19 +86,14 @@ def learn_states(
     starts a state with the surprise of its distance.
     """
     *arrays, next_id, scale = states
-    n, room = (
-        len(states.ids),
-        States._make([*map(np.ndarray.copy, arrays), next_id, scale]),
-    )
-    learn, (n_rows, d), start = for_metric(learn_rows, metric), X.shape, 0
+    room = States._make([*map(np.ndarray.copy, arrays), next_id, scale])
+    learn, (n_rows, d) = for_metric(learn_rows, metric), X.shape
+    n, start = len(states.ids), 0
     while start < n_rows:
         block = as_block(X[start : start + _BLOCK // d + 1])
-        grid, out = (
-            empty_grid(len(block), d, len(room.ids)),
-            (labels[start:], bits[start:]),
-        )
+        grid = empty_grid(len(block), d, len(room.ids))
         n_done, n, next_id, scale = learn(
-            room, n, block, *pruning(metric), rules, grid, *out
+            room, n, block, *pruning(metric), rules, grid, labels[start:], bits[start:]
         )
         if (next_id, scale) != (room.next_id, room.scale):
             room = room._replace(next_id=next_id, scale=scale)

@@ -103,8 +103,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     -----
     The state is at most ``max(12 * n_clusters, 128) + max_compressed +
     max_retained`` summaries of ``2 * n_features + 2`` numbers, and 68 numbers for each
-    feature. A call after which that could take over half of the machine's memory is
-    refused.
+    feature.
 
     The original keeps one discard summary per cluster, and raw sums of squares. Here
     each cluster has several, so that it can be split later, and moments are centred.
@@ -156,10 +155,6 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sample_weight)
 
@@ -170,14 +165,8 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
-
-        Returns
-        -------
-        self
+        X, y, sample_weight
+            As in `fit`.
         """
         return self._update(X, False, sample_weight)
 
@@ -192,10 +181,6 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         other : BFR
             A model of the same columns, which is not changed. Its parameters may
             differ, and either model may have seen few rows or none.
-
-        Returns
-        -------
-        self
 
         Examples
         --------

@@ -144,10 +144,6 @@ class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts. A row of weight 0 is never a medoid.
-
-        Returns
-        -------
-        self
         """
         return self._update(X, True, sample_weight)
 
@@ -161,14 +157,8 @@ class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
-
-        Returns
-        -------
-        self
+        X, y, sample_weight
+            As in `fit`.
         """
         return self._update(X, False, sample_weight)
 

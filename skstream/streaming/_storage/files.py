@@ -82,7 +82,7 @@ def load(
     trusted : list of functions and classes, default=()
         As given to `save`.
     max_bytes : int, default=None
-        Refuse a larger file. By default, half of this machine's memory.
+        Refuse a larger file. By default, one beyond the package's memory limit.
 
     Returns
     -------

@@ -17,7 +17,7 @@ from ..._core.partitions import LocalPartitions, Partitions
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Grid, Slots, bin_values, locate
 from .._smoothers.splines import Curve
-from .._tables.visits import Visits
+from .._tables.reading import Visits
 from .losses import least_losses, loss_table, subject_losses
 
 _BLOCK_ROWS = 2**18

@@ -11,7 +11,7 @@ from ..._core.moments import regroup, total
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Bins
 from .._smoothers.splines import Curve, Smoother, residual_squares, trim
-from .._tables.visits import Visits
+from .._tables.reading import Visits
 from .losses import map_losses
 
 

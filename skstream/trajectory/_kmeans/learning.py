@@ -9,7 +9,7 @@ from ..._core.labels import match_by_members
 from ..._core.report import progress
 from ..._core.typing import Ints
 from ..._core.warm_up import WarmUp
-from .._tables.visits import Visits
+from .._tables.reading import Visits
 from . import starts
 from .blocks import in_blocks
 from .clusters import Clusters

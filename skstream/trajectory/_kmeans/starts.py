@@ -113,17 +113,26 @@ def _add_seed(before: _Seeding, *, fit: Floats) -> _Seeding:
     return _Seeding(block, (*losses, new), least, captured)
 
 
+class _Farthest(NamedTuple):
+    """The eligible subject that is farthest from the seeds so far."""
+
+    captured: int  # as in `_Seeding`
+    loss: float = -1.0  # if there is none
+    subject: int = -1
+    curve: Any = None
+
+
 def _farthest_in_block(
     seeding: _Seeding, *, fewest: float, used: tuple[int, ...]
-) -> tuple[int, float, int, Curve | None]:
-    """Return `captured`, and the farthest eligible subject's loss, place and curve."""
+) -> _Farthest:
     block, _, least, captured = seeding
     losses = np.where(block.visits.counts >= fewest, least, -1.0)
     losses[[s - block.first for s in used if 0 <= s - block.first < len(losses)]] = -1.0
     if losses.max(initial=-1.0) < 0:
-        return captured, -1.0, -1, None
+        return _Farthest(captured)
     subject = int(losses.argmax())
-    return captured, losses[subject], block.first + subject, _seed_curve(block, subject)
+    curve = _seed_curve(block, subject)
+    return _Farthest(captured, losses[subject], block.first + subject, curve)
 
 
 def _assign_seeds(seeding: _Seeding) -> Assignment:
@@ -154,7 +163,8 @@ def distant(batch: Batch, rng: Generator) -> Assigned:
 
     def farthest(parts: Partitions) -> tuple[int, int, Curve]:
         found = parts.map(partial(_farthest_in_block, fewest=fewest, used=tuple(used)))
-        return sum(f[0] for f in found), *max(found, key=lambda f: f[1])[2:]
+        best = max(found, key=lambda part: part.loss)
+        return sum(part.captured for part in found), best.subject, best.curve
 
     weigh = partial(_weigh_eligible, fewest=fewest)
     first = _draw_seeds(

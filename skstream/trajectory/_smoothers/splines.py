@@ -1,4 +1,8 @@
-"""Fitting one cluster's curve to its binned observations."""
+"""Fitting one cluster's curve to its binned observations.
+
+Curves and bases are piecewise cubics, given by their values and slopes at knots. A
+point depends on four of those numbers only, so a fit needs no design matrix.
+"""
 
 import math
 from functools import lru_cache
@@ -18,7 +22,6 @@ from ..._core.splines import (
 )
 from ..._core.typing import Floats
 from .bins import MAX_BINS
-from .hermite import evaluate, normal_equations
 
 _GRID_SIZE = 200
 # The thin-plate kernel is decomposed on this many knots per term at most.
@@ -40,7 +43,7 @@ class Curve(NamedTuple):
     def __call__(self, times: Floats) -> Floats:
         """Evaluate the curve at rising times."""
         out = np.empty(len(times))
-        evaluate(self.knots, self.values, self.slopes, times, out)
+        _evaluate(self.knots, self.values, self.slopes, times, out)
         return out
 
 
@@ -177,7 +180,7 @@ class SplineSmoother:
         )
         level = mean_value(moments)
         y = moments.mean[:, 0] - level
-        gram, right = normal_equations(knots, nodes, x, as_block(moments.weight), y)
+        gram, right = _normal_equations(knots, nodes, x, as_block(moments.weight), y)
         combinations, roughness = diagonalize(gram, penalty)
         free = right @ combinations
         unsmoothed = _unit_curve(knots, nodes @ (combinations @ free))(x)
@@ -229,3 +232,71 @@ def _shrink(
         if product[-1] < 1e-200:
             for g in range(len(weights)):
                 logs[g], product[g] = logs[g] - math.log(product[g]), 1.0
+
+
+@kernel
+def _evaluate(
+    knots: Floats, values: Floats, slopes: Floats, times: Floats, out: Floats
+) -> None:
+    """Fill `out` with the curve at rising `times`; it is straight beyond the knots."""
+    p, last = 0, len(knots) - 1
+    for i in range(len(times)):
+        time = times[i]
+        while p < last and time >= knots[p + 1]:
+            p += 1
+        if p == last or time <= knots[0]:
+            out[i] = values[p] + slopes[p] * (time - knots[p])
+        else:
+            width = knots[p + 1] - knots[p]
+            u, rise = (time - knots[p]) / width, values[p + 1] - values[p]
+            left, right = width * slopes[p] - rise, rise - width * slopes[p + 1]
+            out[i] = values[p] + u * (rise + (1 - u) * (left + u * (right - left)))
+
+
+def _normal_equations(
+    knots: Floats, nodes: Floats, x: Floats, weight: Floats, y: Floats
+) -> tuple[Floats, Floats]:
+    """Return B'WB and B'Wy, where B is a basis at the rising points x.
+
+    `nodes` is (2 n_knots, n_terms): each knot's row of values, then one of slopes.
+    """
+    bands, right = np.zeros((len(nodes), 4)), np.zeros(len(nodes))
+    _add_points(knots, x, weight, y, bands, right)
+    upper = np.zeros(nodes.shape)
+    _multiply_bands(bands, nodes, upper)
+    half = nodes.T @ upper
+    return half + half.T, right @ nodes
+
+
+@kernel
+def _add_points(
+    knots: Floats, x: Floats, weight: Floats, y: Floats, bands: Floats, right: Floats
+) -> None:
+    """Add to the normal equations of the values and slopes themselves.
+
+    `bands[i, d]` is entry (i, i + d) of their symmetric matrix.
+    """
+    p = 0
+    for i in range(len(x)):
+        while p < len(knots) - 2 and x[i] >= knots[p + 1]:
+            p += 1
+        width = knots[p + 1] - knots[p]
+        u = (x[i] - knots[p]) / width
+        far, bulge = u * u * (3 - 2 * u), width * u * (1 - u)
+        shares = (1 - far, bulge * (1 - u), far, -bulge * u)
+        for a in range(4):
+            row, weighted = np.uint64(2 * p + a), weight[i] * shares[a]
+            right[row] += weighted * y[i]
+            for d in range(4 - a):
+                bands[row, d] += weighted * shares[a + d]
+
+
+@kernel
+def _multiply_bands(bands: Floats, nodes: Floats, out: Floats) -> None:
+    """Add the upper triangle, its diagonal halved, times `nodes` to `out`."""
+    for i in range(len(nodes)):
+        for d in range(4):
+            entry = bands[i, d] if d else bands[i, 0] / 2
+            if entry:
+                for term in range(nodes.shape[1]):
+                    out[i, term] += entry * nodes[np.uint64(i + d), term]

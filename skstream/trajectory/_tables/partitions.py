@@ -13,8 +13,7 @@ from ..._core.partitions import Partitions
 from ..._core.typing import Floats, Ints, Table
 from ..._core.validation import is_empty
 from .columns import read_ids
-from .reading import Layout, Notes, Subjects, group_rows, read_table
-from .visits import Visits
+from .reading import Layout, Notes, Subjects, Visits, group_rows, read_table
 
 _SAMPLED_IDS = 32  # per part, from which to share the subjects out evenly
 

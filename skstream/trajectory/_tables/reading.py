@@ -1,6 +1,7 @@
-"""Reading long and wide tables of trajectories."""
+"""Reading long and wide tables into observations grouped by subject."""
 
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,37 @@ from ..._core.tables import by_position
 from ..._core.typing import Bools, Floats, Ints, Rows, Table
 from ..._core.validation import NotNumbersError, read_numbers, read_rows, unmask
 from .columns import as_column, read_ids, read_times, restore_times
-from .visits import Visits
 
 _LONG_NAMES = ("id", "time", "response")
 _IF_LONG = "If each row is one observation, pass columns=(id, time, value)."
+
+
+class Visits(NamedTuple):
+    """Observations, one subject after another. Every subject has at least one."""
+
+    counts: Ints  # per subject
+    times: Floats
+    values: Floats
+
+    @classmethod
+    def empty(cls) -> Self:
+        """Return no subjects."""
+        return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+    def split(self, n_rows: int) -> list[Self]:
+        """Cut into even blocks of whole subjects, with up to about `n_rows` each."""
+        if (n := len(self.times)) <= n_rows:
+            return [self]
+        starts = np.concatenate([[0], np.cumsum(self.counts)])
+        cuts = np.searchsorted(starts, np.linspace(0, n, -(-n // n_rows) + 1))
+        return [
+            type(self)(
+                self.counts[a:b],
+                self.times[starts[a] : starts[b]],
+                self.values[starts[a] : starts[b]],
+            )
+            for a, b in pairwise(np.unique(cuts))
+        ]
 
 
 class Layout(NamedTuple):
