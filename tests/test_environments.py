@@ -112,6 +112,7 @@ def test_fitting_after_a_fork(fitted_here):
         assert_same(there, here)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 def test_fitting_under_joblib(backend, fitted_here):
     found = Parallel(2, backend=backend)(delayed(fit_on_threads)(n) for n in MAKERS)

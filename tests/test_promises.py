@@ -134,6 +134,7 @@ def test_state_is_flat_and_stops_growing(make):
             assert isinstance(leaf, int | float | str | None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [EMM(0.08), BFR(100), EMGaussianMixture(100, max_iter=1, tol=0)],

@@ -42,6 +42,7 @@ def test_mixture_finds_k_or_one_more(seed, k):
     assert best.n_components in (k, k + 1)
 
 
+@pytest.mark.slow
 @cases
 def test_fbp_finds_k(seed, k):
     X, regimes = make_regime_streams(60, n_regimes=k, random_state=seed)
@@ -50,6 +51,7 @@ def test_fbp_finds_k(seed, k):
     assert adjusted_rand_score(regimes, best.window_labels_) == 1
 
 
+@pytest.mark.slow
 @cases
 def test_trajectories_find_k(seed, k):
     shapes = (["constant", "sine", "sigmoid"] * 2)[:k]
@@ -61,6 +63,7 @@ def test_trajectories_find_k(seed, k):
     assert best.n_clusters == k
 
 
+@pytest.mark.slow
 def test_trajectories_find_five_in_bp10k(reference):
     X = reference("trajectories").table("bp10k")
     model = SplineTrajectoryKMeans(n_init=1, random_state=0)
@@ -68,6 +71,7 @@ def test_trajectories_find_five_in_bp10k(reference):
     assert best.n_clusters == 5
 
 
+@pytest.mark.slow
 @cases
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e4])
 def test_emm_finds_a_threshold_between_noise_and_separation(seed, k, unit):

@@ -52,6 +52,7 @@ print(call(), len(call.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_an_upgrade_of_one_that_it_calls(package):
     (package / "_caller.py").write_text(CALLER)
     (package / "_callee.py").write_text(CALLEE.format(1))
@@ -61,6 +62,7 @@ def test_a_cached_kernel_follows_an_upgrade_of_one_that_it_calls(package):
     assert len(list(package.glob("__pycache__/skstream-*"))) == 1
 
 
+@pytest.mark.slow
 def test_a_full_cache_does_not_stop_a_fit(package):
     pytest.importorskip("resource")
     script = """

@@ -26,7 +26,7 @@ from skstream.distributed._fit import DaskPartitions, has_cluster
 from ..helpers import assert_same, each_estimator, learned, three_groups
 from .tables import as_array, as_frame, named, sizes
 
-pytestmark = pytest.mark.usefixtures("client")
+pytestmark = [pytest.mark.usefixtures("client"), pytest.mark.slow]
 X, GROUPS = three_groups()
 each_partitioned = each_estimator(having="fit_partitions")
 

@@ -12,7 +12,7 @@ from skstream.markov import TemporalClusterer
 from ..helpers import MAKERS, each_estimator, three_groups
 from .tables import as_array, as_frame, named
 
-pytestmark = pytest.mark.usefixtures("client")
+pytestmark = [pytest.mark.usefixtures("client"), pytest.mark.slow]
 X = three_groups()[0][:-1]
 
 

@@ -64,6 +64,7 @@ def test_the_pca_reference_sees_one_cluster_in_a_slanted_band():
         gap(WARD, band)
 
 
+@pytest.mark.slow
 def test_processes_do_not_change_the_result():
     model = make_pipeline(GaussianRandomProjection(2), KMeans())
     one, two = (gap(model, X, n_jobs=n, rule="max") for n in (1, 2))

@@ -155,6 +155,7 @@ def test_every_row_is_counted_once_within_the_caps(
     assert model.n_retained_ <= max_retained
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3, 8])
 def test_the_state_keeps_its_size_over_a_million_rows_of_heavy_tails(d):
     model, rng, sizes = BFR(8, random_state=0), np.random.default_rng(0), []
@@ -197,6 +198,7 @@ except MemoryError:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's RLIMIT_DATA")
 def test_fit_reads_a_file_three_times_the_memory_allowed(tmp_path):
     path, rng = tmp_path / "X.npy", np.random.default_rng(0)

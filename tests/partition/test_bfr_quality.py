@@ -41,6 +41,7 @@ def real_table(name, k):
 
 
 # Between them: constant pixels, heavy tails, integer codes and many duplicates.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["digits", "breast_cancer", "wine", "anes96", "fair", "randhie"]
 )
