@@ -173,6 +173,16 @@ def test_routing_changes_no_score_of_a_pipeline(make, wrap):
         assert wrap(make()).fit(X).score(X) == expected
 
 
+def test_a_subclass_whose_score_takes_weights_keeps_its_request():
+    class Weighing(BFR):
+        def score(self, X, y=None, sample_weight=None):
+            return sum(sample_weight)
+
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(Weighing(1).set_score_request(sample_weight=True))
+        assert pipeline.fit([[0], [1]]).score([[0], [1]], sample_weight=[2, 3]) == 5
+
+
 def test_a_routed_search_of_a_pipeline_picks_the_true_k():
     pipeline = make_pipeline(StandardScaler(), BFR(random_state=0))
     with config_context(enable_metadata_routing=True):

@@ -115,6 +115,7 @@ def test_a_checkpoint_resumes_with_the_default_of_its_release(
     with monkeypatch.context() as patch:
         patch.setattr("skstream.__version__", "0.2.0")
         fit_stream(make(method="average"), chunks[:2], checkpoint=old)
+    fit_stream(make(), chunks[:3], checkpoint=old)  # now this release has written it
     resumed = fit_stream(make(), chunks, checkpoint=old)
     assert "average" in resumed.get_params().values()
     assert_array_equal(

@@ -103,7 +103,8 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
         routing = super().get_metadata_routing()
         # Pipeline.score always routes sample_weight, if only None, and fails unless the
         # name is known. But a search that weights `fit` would then offer real weights.
-        if routing.fit.requests.get("sample_weight") is not True:
+        weighted = routing.fit.requests.get("sample_weight") is True
+        if not weighted and "sample_weight" not in routing.score.requests:
             routing.score.add_request(param="sample_weight", alias=None)
         return routing
 

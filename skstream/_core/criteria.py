@@ -28,7 +28,7 @@ def centroid_silhouettes(distances: Floats, own: Ints) -> tuple[Ints, Floats]:
 
 def has_fair_share(weights: Floats) -> Bools:
     """Mark the clusters that are more than a few outliers beside the rest."""
-    return weights >= _LEAST_SHARE * weights.sum() / max(np.count_nonzero(weights), 1)
+    return weights >= _LEAST_SHARE * weights.sum() / (np.count_nonzero(weights) or 1)
 
 
 def rival_silhouettes(

@@ -27,7 +27,7 @@ def has_cross_terms(covariance_type: str) -> bool:
 
 
 @kernel
-def _factor(work: Floats, out: Floats) -> Bools:
+def factorize(work: Floats, out: Floats) -> Bools:
     """Fill the upper triangles of `out`; tell which are positive definite.
 
     Elimination turns the upper triangle of each covariance in `work` into D L', and
@@ -56,7 +56,7 @@ def precision_factors(covariances: Floats) -> Floats:
     """Return upper triangular U with U @ U.T the inverse of each covariance."""
     if covariances.ndim == 3:
         factors = np.zeros(covariances.shape)
-        if _factor(np.array(covariances, order="C"), factors).all():
+        if factorize(np.array(covariances, order="C"), factors).all():
             return factors
     elif covariances.min() > 0:
         return 1.0 / np.sqrt(covariances)

@@ -15,7 +15,7 @@ from ._separation import Groups
 
 
 class Settings(NamedTuple):
-    """The parameters of `EMGaussianMixture` that EM reads."""
+    """The parameters of `EMGaussianMixture` that EM reads; defaults serve reseeding."""
 
     n_components: int
     covariance_type: str

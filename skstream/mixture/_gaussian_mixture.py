@@ -427,12 +427,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         return read_settings(Settings, self._params)
 
     def _still_needs(self) -> str | None:
-        state = self._state
-        return (
-            None
-            if state.fit or not state.warm_up
-            else self._lacking(state.warm_up.kept)
-        )
+        if self._state.fit is not None or self._state.warm_up is None:
+            return None
+        return self._lacking(self._state.warm_up.kept)
 
     def _lacking(self, kept: Weighted) -> str | None:
         """Say what the kept rows lack for a first batch fit."""

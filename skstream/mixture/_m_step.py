@@ -13,7 +13,7 @@ from .._core.fading import LIGHTEST
 from .._core.floors import feature_scales, typical_variance, variance_floor
 from .._core.moments import Moments
 from .._core.typing import Floats
-from ._components import Components, _factor, precision_factors
+from ._components import Components, factorize, precision_factors
 from ._data import Overview, Settings
 
 # The share of the typical variance that a component with too few rows must keep.
@@ -42,7 +42,7 @@ def _find_floor(
     scales, d = feature_scales(typical, levels), len(typical)
     n = np.maximum(moments.weight / min(overview.heaviest, 1.0), 1.0)[:, None]
     if covariance_type == "tied":
-        n[:], sizes = n.sum(), 1.0
+        n[:], sizes = n.sum(), np.ones(n.shape)
     else:
         # A component that is narrow in every feature is small, not thin. But n rows
         # cannot show a width much below 1 / n of the usual one.
@@ -101,7 +101,7 @@ def _raised(covariances: Floats, covariance_type: str, floor: Floor) -> Floats:
     diagonals += 1e-12 * diagonals + added
     excess = covariances.copy()
     np.einsum("jff->jf", excess)[:] -= least
-    if not (thin := ~_factor(excess, np.empty(excess.shape))).any():
+    if not (thin := ~factorize(excess, np.empty(excess.shape))).any():
         return covariances
     roots = np.sqrt(least[thin])
     units = roots[:, None] * roots[..., None]

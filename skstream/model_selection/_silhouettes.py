@@ -230,7 +230,7 @@ def _distances(
         centers, weight = model.cluster_centers_, np.ones(len(model.cluster_centers_))
     else:
         ones = np.ones(len(points))
-        weight, centers, _ = summarize(points, ones, cluster, cluster.max() + 1)
+        weight, centers, _ = summarize(points, ones, cluster, int(cluster.max()) + 1)
     columns = np.flatnonzero(weight)
     if not len(columns):  # all is noise, at no particular distance
         return np.array([-1]), lambda rows: np.zeros((len(points[rows]), 1))

@@ -214,10 +214,8 @@ class StreamPipeline(Pipeline):
         check_is_fitted(self)
         *transformers, (last_name, last) = self.steps
         # A search hands the weights of `fit` to any score that has the parameter.
-        wanted = (
-            is_routing() or takes(last, "score", "sample_weight") or not in_search()
-        )
-        if sample_weight is not None and wanted:
+        unasked = in_search() and not takes(last, "score", "sample_weight")
+        if sample_weight is not None and (is_routing() or not unasked):
             params["sample_weight"] = sample_weight
         routed = process_routing(self, "score", **params) if is_routing() else None
         for name, step in transformers:

@@ -161,7 +161,7 @@ def smoothed(model: Model, metric: Metric, radius: float, pool: bool) -> Chain:
     steps = counts[1:]
     if pool:
         groups = reachable(near)
-        members = membership(groups, groups.max() + 1)
+        members = membership(groups, int(groups.max()) + 1)
         sizes = np.bincount(groups).astype(np.float64)
         between = (members.T @ steps @ members).tocoo()
         cells = sizes[between.row] * sizes[between.col]

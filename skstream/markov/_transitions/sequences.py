@@ -86,7 +86,7 @@ def read_labels(X: Table, sequence_ids: Table, last_id: Hashable = None) -> Labe
         raise ValueError(f"X must be a list or array of labels; got {X!r}.")
     cells = np.asarray(unmask(X)) if hasattr(X, "shape") else np.fromiter(X, object)
     lengths = None
-    if cells.ndim == 2 and cells.shape[1] == 1:
+    if cells.shape[1:] == (1,):
         cells = cells[:, 0]
     elif cells.ndim > 1 or (len(cells) and all(map(_is_run, cells))):
         lengths = np.array([len(run) for run in cells], np.int64)

@@ -47,7 +47,8 @@ def _is_settled(new: Boundaries, weights: Floats, labels: Ints, gaps: Floats) ->
     if not sizes.all():
         return False
     costs = kmeans.merge_cost(sizes[:, None], sizes, new.squared_gaps)
-    return np.bincount(labels, weights * gaps).max() <= kmeans.PROMISE * costs.min()
+    most_gained = float(np.bincount(labels, weights * gaps).max())
+    return most_gained <= kmeans.PROMISE * float(costs.min())
 
 
 def redraw(

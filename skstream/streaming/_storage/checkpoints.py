@@ -11,6 +11,8 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+import skstream
+
 from ..._compat.migrations import earlier_defaults
 from ..._core.tables import by_position, count_rows
 from ..._core.typing import Table
@@ -43,14 +45,16 @@ class Checkpoint:
     def __init__(self, estimator: Any, path: FilePath, allowed: AllowList) -> None:
         self._estimator, self._path, self._allowed = estimator, path, allowed
         self._stored, self.position = None, Position()
+        self._began = skstream.__version__  # whose defaults the stream keeps
         if not os.path.exists(path):
             return
         self._stored, position, release = read_file(path, allowed)
         if position is None:
             raise self._refusal("it was written by save, and has no place in a stream")
+        self._began = position.pop("began", release)
         self.position = Position(**position)
         then, now = self._settings(self._stored), self._settings(estimator)
-        kept = earlier_defaults(self._stored, estimator, release)
+        kept = earlier_defaults(self._stored, estimator, self._began)
         changed = [n for n in then | now if then.get(n) != now.get(n) and n not in kept]
         if changed:
             raise self._refusal(f"its model differs from this one in {changed[0]}")
@@ -78,7 +82,8 @@ class Checkpoint:
     def write(self, position: Position) -> None:
         """Store the estimator, unless the file is already at this position."""
         if position != self.position:
-            write_file(self._estimator, position._asdict(), self._path, self._allowed)
+            place = position._asdict() | {"began": self._began}
+            write_file(self._estimator, place, self._path, self._allowed)
             self.position = position
 
     def _refusal(self, reason: str) -> ValueError:

@@ -57,7 +57,7 @@ class PygamSmoother:
     def fit(self, times: Floats, moments: Moments) -> Curve:
         """Fit a curve."""
         filled = moments.weight > 0
-        if fallback := self._fallback(filled.sum()):
+        if fallback := self._fallback(int(filled.sum())):
             return fallback.fit(times, moments)
         model, level = self._fit_model(times[filled], moments.take(filled))
         knots = np.unique(np.linspace(times[0], times[-1], _N_KNOTS))
@@ -75,7 +75,7 @@ class PygamSmoother:
         Constraints, which could only narrow a band, are left out.
         """
         filled = moments.weight > 0
-        if fallback := self._fallback(filled.sum()):
+        if fallback := self._fallback(int(filled.sum())):
             return fallback.errors(times, moments, at, noise)
         times, moments = times[filled], moments.take(filled)
         model, level = self._fit_model(times, moments)
