@@ -314,8 +314,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         It is -log-likelihood + (free parameters / 2) ln n, half of `bic`.
         """
         X = self._read_query(X)
-        scores = self._classify(X)[1][~blank_rows(X)]
-        return self._mdl(mean_score(scores, "row") * len(scores), len(scores))
+        return self._description_length(self._classify(X)[1][~blank_rows(X)])
 
     def bic(self, X: Table) -> float:
         """Return the Bayesian information criterion on X; lower is better."""
@@ -327,9 +326,15 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         It is `bic` plus twice the entropy of `predict_proba`, so it also charges for
         components that overlap (Biernacki, Celeux and Govaert, 2000).
         """
-        X = self._read_query(X)
-        entropies = self._ask(X, lambda block, c: entr(posterior(block, c)[0]).sum(0))
-        return self.bic(X) + 2 * float(entropies[~blank_rows(X)].sum())
+
+        def entropy_and_density(block: Floats, components: Components) -> Floats:
+            shares, scores = posterior(block, components)
+            return np.column_stack([entr(shares).sum(axis=0), scores])[
+                ~blank_rows(block)
+            ]
+
+        entropies, scores = self._ask(X, entropy_and_density).T
+        return 2 * (self._description_length(scores) + float(entropies.sum()))
 
     def aic(self, X: Table) -> float:
         """Return Akaike's information criterion on X; lower is better."""
@@ -465,6 +470,9 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _mdl(self, log_likelihood: float, n_rows: float) -> float:
         k, d = self._components().means.shape
         return description_length(log_likelihood, n_rows, self._kind(), k, d)
+
+    def _description_length(self, scores: Floats) -> float:
+        return self._mdl(mean_score(scores, "row") * len(scores), len(scores))
 
     def _ask(self, X: Table, query: _Query) -> NDArray[Any]:
         X, components = self._read_query(X), self._components()

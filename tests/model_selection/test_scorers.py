@@ -6,6 +6,7 @@ from scipy.stats import entropy
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.cluster import KMeans
+from sklearn.datasets import load_iris
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -112,3 +113,13 @@ def test_icl_ignores_blank_rows_and_refuses_other_models():
     assert model.icl(np.vstack([X, blank])) == pytest.approx(model.icl(X))
     with pytest.raises(ValueError, match=r"neg_icl_scorer needs a mixture.*KMeans"):
         neg_icl_scorer(KMeans(2).fit(X), X)
+
+
+@pytest.mark.filterwarnings("error")
+def test_icl_of_a_frame_is_that_of_its_values_and_warns_of_nothing():
+    frame = load_iris(as_frame=True).data
+    found, expected = (
+        neg_icl_scorer(EMGaussianMixture(3, random_state=0).fit(X), X)
+        for X in (frame, frame.to_numpy())
+    )
+    assert found == pytest.approx(expected)
