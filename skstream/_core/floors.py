@@ -32,9 +32,9 @@ def typical_variance(weights: Floats, variances: Floats) -> Floats:
 
 
 def bulk_moments(
-    weights: Floats, means: Floats, variances: Floats | float = 0.0
+    weights: Floats, means: Floats, variances: Floats
 ) -> tuple[Floats, Floats]:
-    """Return each feature's mean and variance over n groups, or rows, but far ones.
+    """Return each feature's mean and variance over n groups, but far ones.
 
     Far is beyond the central nine tenths of the weight by ten times their span.
     `weights` is as in `typical_variance`.
@@ -46,7 +46,6 @@ def bulk_moments(
         means[order[(passed >= share * passed[-1]).argmax(axis=0), features], features]
         for share in (_TRIMMED, 1 - _TRIMMED)
     )
-    variances = np.broadcast_to(variances, means.shape)
     reach = 10 * (high - low + np.sqrt(typical_variance(weights, variances)))
     near = (means >= low - reach) & (means <= high + reach)
     shares = np.where(near & (variances <= reach**2), weights, 0.0)

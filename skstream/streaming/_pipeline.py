@@ -216,8 +216,9 @@ class StreamPipeline(Pipeline):
         check_is_fitted(self)
         *transformers, (last_name, last) = self.steps
         # A search hands the weights of `fit` to any score that has the parameter.
-        unasked = in_search() and not takes(last, "score", "sample_weight")
-        if sample_weight is not None and (is_routing() or not unasked):
+        if sample_weight is not None and (
+            is_routing() or takes(last, "score", "sample_weight") or not in_search()
+        ):
             params["sample_weight"] = sample_weight
         routed = process_routing(self, "score", **params) if is_routing() else None
         for name, step in transformers:

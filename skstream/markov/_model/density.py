@@ -48,9 +48,10 @@ class StepDensity:
 
     def __init__(self, spreads: Spreads, chain: Chain, levels: Levels) -> None:
         weights, means, scatters = spreads
-        typical = typical_variance(weights, spreads.variances())
+        own = spreads.variances()
+        typical = typical_variance(weights, own)
         floor = variance_floor(typical, levels)
-        self._center, overall = bulk_moments(weights, means, spreads.variances())
+        self._center, overall = bulk_moments(weights, means, own)
         spread = np.maximum(overall, floor)
         variances = (scatters + _SHRINKAGE * typical) / (weights + _SHRINKAGE)
         # A state knows nothing of a feature it has never seen.

@@ -164,6 +164,7 @@ def _join(
     changed = keys, counts, step_scale, current, visits, departures, total
 
     done, (values, table) = n_done == 1 and not rescaled, levels
+    new = np.empty(1, np.bool_)
     for f in range(len(values)):
-        done &= not count_new(X[0, f:], 1, values, table, f, np.empty(1, np.bool_))
+        done &= not count_new(X[0, f:], 1, values, table, f, new)
     return done, (*rows, scale), changed, labels, bits

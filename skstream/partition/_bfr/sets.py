@@ -109,9 +109,8 @@ def merge_sets(first: Sets, second: Sets, settings: Settings, fresh: bool) -> Se
     if sets.n_rows < settings.n_clusters:
         return sets
     old = sets.boundaries() if len(sets.clusters.weight) else None
-    return _publish(sets, old, settings, Effort.RESTART if fresh else Effort.RELOCATE)[
-        0
-    ]
+    effort = Effort.RESTART if fresh else Effort.RELOCATE
+    return _publish(sets, old, settings, effort)[0]
 
 
 def learn_rows(

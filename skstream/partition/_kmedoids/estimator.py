@@ -179,9 +179,14 @@ class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
         the weight is no second nearest. It is comparable across `n_clusters`.
         """
         weights = self._ready().medoids.weights
-        values = self._ask(X, lambda d: rival_silhouettes(d, d.argmin(axis=1), weights))
+
+        def label_and_score(distances: Floats) -> Floats:
+            own = distances.argmin(axis=1)
+            return np.column_stack([own, rival_silhouettes(distances, own, weights)])
+
+        labels, values = self._ask(X, label_and_score).T
         if len(values) and in_search():
-            check_fold(self.predict(X), weights)
+            check_fold(labels.astype(np.int64), weights)
         return mean_score(values, "row")
 
     @property
