@@ -31,7 +31,8 @@ from skstream import (
 
 from .helpers import assert_same, each_estimator, learned, set_everywhere, three_groups
 
-WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
+WEIGHTS = [f"check_sample_weight_equivalence_on_{k}_data" for k in ("dense", "sparse")]
+SPARSE = ["check_estimator_sparse_array", "check_estimator_sparse_matrix"]
 
 
 def expected_failures(estimator):
@@ -42,10 +43,15 @@ def expected_failures(estimator):
             "check_methods_sample_order_invariance": why,
             "check_methods_subset_invariance": why,
         }
-    if getattr(estimator, "n_components", 1) > 1:
-        return {WEIGHTS: "the random start depends on the order of the rows"}
+    if isinstance(estimator, EMGaussianMixture):
+        why = "these checks take whatever has predict_proba for a classifier"
+        weights = WEIGHTS if estimator.n_components > 1 else []
+        return dict.fromkeys(SPARSE, why) | dict.fromkeys(
+            weights, "the random start depends on the order of the rows"
+        )
     if isinstance(estimator, BFR):
-        return {WEIGHTS: "summaries and the random start depend on the order of rows"}
+        why = "summaries and the random start depend on the order of rows"
+        return dict.fromkeys(WEIGHTS, why)
     return {}
 
 

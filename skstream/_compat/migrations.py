@@ -157,6 +157,12 @@ def _mixture_0_4(model: Attributes) -> None:
         _replace(model, warm_up=WarmUp(kept, 0 if fit is None else old.n_fitted))
 
 
+def _reclustered_0_5(model: Attributes) -> None:
+    """Give the inner model the names of the columns."""
+    if "feature_names_in_" in model:
+        model["estimator_"].feature_names_in_ = model["feature_names_in_"]
+
+
 def _replace(model: Attributes, **fields: Any) -> None:
     model["_state"] = model["_state"]._replace(**fields)
 
@@ -168,4 +174,5 @@ _MIGRATIONS: dict[tuple[Series, str], Callable[[Attributes], None]] = {
     ((0, 2), "FBPCluStream"): _fbp_0_2,
     ((0, 2), "SplineTrajectoryKMeans"): _trajectory_0_2,
     ((0, 4), "EMGaussianMixture"): _mixture_0_4,
+    ((0, 5), "ReclusteredEMM"): _reclustered_0_5,
 }

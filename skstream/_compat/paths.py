@@ -33,6 +33,8 @@ MOVED = {
     "plotting._history.MixtureHistoryDisplay": "plotting.MixtureHistoryDisplay",
     "streaming._files.load": "streaming.load",
     "streaming._files.save": "streaming.save",
+    "streaming._pipeline._Call": "streaming._warm_up.Call",
+    "streaming._pipeline._WarmUp": "streaming._warm_up.WarmUp",
     "trajectory._bins.Bins": "trajectory._smoothers.bins.Bins",
     "trajectory._clusters.Clusters": "trajectory._kmeans.clusters.Clusters",
     "trajectory._learning.WarmUp": "_core.warm_up.WarmUp",

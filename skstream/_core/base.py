@@ -3,7 +3,8 @@
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, Self
+from operator import itemgetter
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +13,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
 from .._compat.migrations import stamped, upgraded
+from .headers import Columns, check_columns, learned_columns
 from .parameters import check_common
 from .partitions import Partitions, as_partitions
+from .report import gathered_hints, hint
+from .tables import is_empty
 from .typing import Ints, Rows, Table
-from .validation import is_empty, read_rows
+from .validation import read_rows
 
 
 class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
@@ -34,6 +38,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
     # Attributes that describe the latest chunk rather than the model.
     _chunk_attributes: ClassVar[tuple[str, ...]] = ("labels_",)
     _allow_nan: ClassVar[bool] = False
+    _allow_sparse: ClassVar[bool] = False
 
     _state: Any
     _params: dict[str, Any]
@@ -123,6 +128,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self._allow_nan
+        tags.input_tags.sparse = self._allow_sparse
         return tags
 
     def _seen(self) -> Any:
@@ -183,29 +189,52 @@ class PartitionedEstimator(StreamEstimator):
 
     def _read_partitions(self, parts: Partitions) -> tuple[Partitions, Ints]:
         """Validate every part as `_read` does; return the rows and their numbers."""
-        found = [c for c in parts.map(partial(_columns, clone(self))) if c]
-        if not found:
+        read = parts.derive(partial(_read_part, clone(self), None))
+        sizes = self._agree(read.map(itemgetter(0)))
+        return read.view(partial(_rows_of, self.n_features_in_)), sizes
+
+    def _summarize_partitions(
+        self, parts: Partitions, summarize: Callable[[Rows], Any]
+    ) -> list[Any]:
+        """Validate and summarise each part that has rows, reading it only once."""
+        found = parts.map(partial(_read_part, clone(self), summarize))
+        self._agree([outline for outline, _ in found])
+        return [summary for outline, summary in found if outline.n_rows]
+
+    def _agree(self, outlines: list["_Outline"]) -> Ints:
+        """Record the columns that all parts must share, and return their lengths."""
+        filled = [outline for outline in outlines if outline.n_rows]
+        if not filled:
             raise ValueError("The partitions have no rows. Give at least one.")
-        reader = clone(self)
-        for model in (self, reader):
-            model.__dict__.update(found[0])
-        rows = parts.derive(partial(_read_part, reader))
-        return rows, np.array(rows.map(len), np.int64)
+        self.__dict__.update(filled[0].columns)
+        for outline in filled:
+            check_columns(type(self).__name__, filled[0].columns, outline.columns)
+        for message in max(filled, key=itemgetter(0)).hints:
+            hint(message)
+        return np.array([outline.n_rows for outline in outlines], np.int64)
 
 
-def _columns(model: StreamEstimator, X: Table) -> dict[str, Any]:
-    """Return the attributes that record the columns of X, if it has rows."""
+class _Outline(NamedTuple):
+    """What reading a part has shown."""
+
+    n_rows: int
+    columns: Columns
+    hints: list[str]
+
+
+def _read_part(
+    blank: StreamEstimator, summarize: Callable[[Rows], Any] | None, X: Table
+) -> tuple[_Outline, Any]:
     if is_empty(X):
-        return {}
-    model = clone(model)
-    model._read(X[:1])
-    return {name: value for name, value in vars(model).items() if name.endswith("_")}
+        return _Outline(0, {}, []), None
+    with gathered_hints() as hints:
+        rows = (reader := clone(blank))._read(X)
+    outline = _Outline(len(rows), learned_columns(reader), hints)
+    return outline, rows if summarize is None else summarize(rows)
 
 
-def _read_part(reader: StreamEstimator, X: Table) -> Rows:
-    if is_empty(X):
-        return np.empty((0, reader.n_features_in_))
-    return read_rows(reader, X, reset=False, allow_nan=reader._allow_nan)
+def _rows_of(width: int, read: tuple[_Outline, Any]) -> Rows:
+    return read[1] if read[0].n_rows else np.empty((0, width))
 
 
 class DistancesMixin(TransformerMixin):

@@ -2,12 +2,18 @@
 
 from copy import copy, deepcopy
 from importlib import import_module
+from inspect import isfunction
+from itertools import repeat
 from numbers import Real
 from typing import Any
 
+import numpy as np
+from joblib import hash as hash_of
 from sklearn.pipeline import Pipeline
 
 from .base import StreamEstimator
+from .handover import hand_over
+from .typing import Table
 
 
 def split_steps(estimator: Any) -> tuple[list[Any], Any]:
@@ -19,6 +25,13 @@ def split_steps(estimator: Any) -> tuple[list[Any], Any]:
     *head, last = (step for _, step in estimator.steps)
     inner, last = split_steps(last)
     return [step for step in head if step not in (None, "passthrough")] + inner, last
+
+
+def transformed(head: list[Any], X: Table) -> Table:
+    """Send X through fitted transformers."""
+    for step in head:
+        X = step.transform(hand_over(step, X))
+    return X
 
 
 def size_parameter(estimator: Any) -> str | None:
@@ -38,8 +51,17 @@ def require(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def working_copy(fitted: Any, template: Any) -> Any:
-    """Copy a fitted estimator to learn on, with the template's present settings."""
+def opaque_parameters(template: Any) -> tuple[Any, ...]:
+    """Return those of an estimator's parameters that only identity tells apart."""
+    values = template.get_params().values()
+    return tuple(v for v in values if callable(v) and not hasattr(v, "get_params"))
+
+
+def working_copy(fitted: Any, template: Any, opaque: tuple[Any, ...] | None) -> Any:
+    """Copy a fitted estimator to learn on, with the template's present settings.
+
+    `opaque` are the template's `opaque_parameters` at the last call, if known.
+    """
     # Our estimators replace what they have learned; others may write into it.
     ours = isinstance(fitted, StreamEstimator)
     inner = copy(fitted) if ours else deepcopy(fitted)
@@ -47,11 +69,36 @@ def working_copy(fitted: Any, template: Any) -> Any:
     changed = {
         name: value
         for name, value in template.get_params().items()
-        if isinstance(value, Real | str | None) and value != old.get(name)
+        if not _is_copy(old.get(name), value, opaque)
     }
-    if not ours and (name := size_parameter(inner)) in changed:
-        raise ValueError(
-            f"{name} changed from {old[name]!r} to {changed[name]!r} after learning "
-            "began. Set it back to continue, or call fit to start afresh."
-        )
+    for name, value in changed.items():
+        is_part = any(hasattr(v, "get_params") for v in (value, old.get(name)))
+        is_size = not ours and name == size_parameter(inner)
+        if is_part or is_size or name.rpartition("__")[2] == "steps":
+            raise ValueError(
+                f"{name} changed from {old.get(name)!r} to {value!r} after learning "
+                "began. Set it back to continue, or call fit to start afresh."
+            )
     return inner.set_params(**changed)
+
+
+def _is_copy(old: Any, new: Any, opaque: tuple[Any, ...] | None) -> bool:
+    """Tell whether `old` may be what `clone` once made of `new`."""
+    if old is new:
+        return True
+    if isinstance(new, Real | str | None):
+        is_plain = isinstance(old, Real | str | None)
+        return is_plain and bool(old == new or (old != old and new != new))
+    if type(old) is not type(new) or isfunction(new):
+        return False
+    if isinstance(new, dict):
+        return old.keys() == new.keys() and all(
+            _is_copy(old[key], new[key], None) for key in new
+        )
+    if isinstance(new, list | tuple):
+        return len(old) == len(new) and all(map(_is_copy, old, new, repeat(None)))
+    if hasattr(new, "shape"):
+        return np.array_equal(old, new) or hash_of(old) == hash_of(new)
+    if callable(new) and not hasattr(new, "get_params") and opaque is not None:
+        return any(new is value for value in opaque)
+    return True  # a random state moves on, and an estimator's parameters are listed

@@ -13,6 +13,8 @@ import numpy as np
 
 from .blocks import as_block, row_blocks
 from .compile import kernel, subroutine
+from .limits import check_memory
+from .sparse import REDUCE
 from .typing import Bools, Floats, Rows
 
 # A feature with this many distinct values and no common step is continuous.
@@ -48,6 +50,8 @@ class Levels(NamedTuple):
 
 def no_levels(n_features: int) -> Levels:
     """Return the levels of no rows."""
+    # They are copied in every call, and are the first thing that a model builds.
+    check_memory(2 * _KEPT * n_features, f"A model of {n_features:,} features", REDUCE)
     return Levels(np.zeros((n_features, _KEPT)), np.zeros((n_features, 4)))
 
 

@@ -28,6 +28,10 @@ class Partitions(ABC):
     ) -> "Partitions":
         """Like `map`, but the results stay where they are, as new parts."""
 
+    def view(self, function: Callable[..., Any]) -> "Partitions":
+        """Like `derive`, for a function so cheap that its results need not be kept."""
+        return self.derive(function)
+
     @abstractmethod
     def exchange(
         self,

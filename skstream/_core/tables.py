@@ -1,32 +1,396 @@
-"""Counting and selecting in a table as the user gave it, whatever its kind."""
+"""The one reader of tables: frames of any library, series, dicts, arrays and lists."""
 
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
-from scipy.sparse import issparse
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
-from .typing import Table
+from .cells import (
+    REAL_KINDS,
+    NotNumbersError,
+    is_missing,
+    not_numbers,
+    read_numbers,
+    separator_advice,
+    separator_in,
+)
+from .sparse import SparseRows
+from .typing import Rows, Table
+
+_PLAIN_DTYPES: list[set[Any]] = [{nw.Float64()}, {nw.Float32()}, {nw.Int64()}]
+
+
+def is_of(value: Any, module: str, *classes: str) -> bool:
+    """Tell whether a value is of some classes of a library, without importing it."""
+    loaded = sys.modules.get(module)
+    return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
+
+
+def _is_dict(X: Table) -> bool:
+    return isinstance(X, Mapping) and not sparse.issparse(X)  # as a dok_matrix is
+
+
+def is_record(X: Table) -> bool:
+    """Recognise one row given as a dict of names and single values."""
+    return _is_dict(X) and all(
+        isinstance(value, str) or not np.iterable(value) for value in X.values()
+    )
+
+
+def unmask(X: Table) -> Table:
+    """Turn masked entries into NaN; `numpy.asarray` would show what they hide."""
+    if isinstance(X, np.ma.MaskedArray):
+        return np.ma.filled(X.astype(np.float64), np.nan)
+    return X
+
+
+def _wrap(X: Table) -> Any:
+    """Return a frame or series of any library as narwhals has it, or else None."""
+    if is_of(X, "pyarrow", "RecordBatch"):
+        X = sys.modules["pyarrow"].Table.from_batches([X])
+    elif is_of(X, "pyarrow", "Array"):
+        X = sys.modules["pyarrow"].chunked_array([X])
+    elif is_of(X, "pandas", "Index"):
+        X = X.to_flat_index().to_series()
+    elif is_of(X, "pandas", "DataFrame"):  # narwhals refuses repeated headers
+        X = X.set_axis(range(X.shape[1]), axis=1)
+    wrapped = nw.from_native(X, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        return wrapped.collect()
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+
+
+def as_column(column: Table) -> NDArray[Any]:
+    """Return a list, array or series as an array; zoned times become UTC."""
+    if isinstance(column, list | tuple):  # NumPy would turn 1 into "1"
+        return np.fromiter(column, object)
+    if isinstance(column, np.ndarray) or not isinstance(s := _wrap(column), nw.Series):
+        return np.asarray(unmask(column))
+    # With a gap, `to_numpy` rounds large integers, and fills in Arrow's categories.
+    if (s.dtype.is_integer() or s.dtype == nw.Categorical) and s.null_count():
+        return np.fromiter(s.to_list(), object)
+    return np.asarray(s.to_numpy())
+
+
+class Sheet:
+    """A table that is read column by column, whatever holds it.
+
+    `cells` is a 2-D array or a frame. `names` are its headers, if it has any.
+    """
+
+    def __init__(self, cells: Table, names: list[Any] | None = None) -> None:
+        self.cells, self.names, self.shape = cells, names, cells.shape
+        self.index = cells.index if is_of(cells, "pandas", "DataFrame") else None
+
+    @property
+    def headers(self) -> list[Any]:
+        """The names of the columns, or else their positions."""
+        return list(range(self.shape[1])) if self.names is None else self.names
+
+    def where(self, position: int) -> str:
+        """Name a column for a message."""
+        return f"Column {self.headers[position]!r} of X"
+
+    def describe(self) -> str:
+        """List the columns for a message."""
+        if self.names is None:
+            return f"{self.shape[1]} unnamed columns"
+        return f"the columns {self.names}"
+
+    def advice(self) -> str:
+        """Word, to end a message, the way out if all headers were read as one."""
+        header = str(self.headers[0]) if self.shape[1] == 1 else ""
+        separator = next((s for s in ";\t|," if s in header), None)
+        return f" {separator_advice(separator)}" if separator else ""
+
+    @cached_property
+    def _frame(self) -> Any:
+        return None if isinstance(self.cells, np.ndarray) else _wrap(self.cells)
+
+    def column(self, position: int) -> NDArray[Any]:
+        """Return one column, as `as_column` does."""
+        if self._frame is None:
+            return self.cells[:, position]
+        return as_column(self._frame[:, position].to_native())
+
+    def is_categorical(self, position: int) -> bool:
+        """Tell whether a column has a categorical dtype."""
+        if self._frame is None:
+            return False
+        return self._frame[:, position].dtype in (nw.Categorical, nw.Enum)
+
+    def numbers(self, wanted: Sequence[int] | None = None) -> Rows:
+        """Return the table as real numbers. Columns not `wanted` may become NaN."""
+        self._check_split()
+        if (rows := self._as_they_are()) is not None:
+            return rows
+        rows = np.empty(self.shape, order="F")
+        for p in range(self.shape[1]):
+            try:
+                if self._frame is not None and self._frame[:, p].dtype.is_temporal():
+                    raise not_numbers(self.where(p), f"{self._dtype_name(p)} values")
+                rows[:, p] = read_numbers(self.column(p), self.where(p))
+            except NotNumbersError:
+                if wanted is None or p in wanted:
+                    raise
+                rows[:, p] = np.nan
+        return rows
+
+    def frame(self) -> Table:
+        """Return the table as other libraries take it: with its names, if it can."""
+        if isinstance(self.cells, np.ndarray) and self.names and find_spec("pandas"):
+            pandas = import_module("pandas")
+            row = [np.nan if is_missing(cell) else cell for cell in self.cells.flat]
+            cells = np.fromiter(row, object).reshape(self.shape)
+            return pandas.DataFrame(cells, columns=self.names).infer_objects()
+        return to_pandas(self.cells)
+
+    def with_index(self, names: Sequence[Any], in_order: bool = False) -> "Sheet":
+        """Make columns of the levels of the index that have one of these names.
+
+        With `in_order`, a table that then has just these columns takes their order.
+        """
+        levels = () if self.index is None else self.index.names
+        levels = [n for n in levels if n in names and n not in self.headers]
+        if not levels:
+            return self
+        frame = self.cells.reset_index(levels)
+        if in_order and sorted(map(str, frame.columns)) == sorted(map(str, names)):
+            frame = frame[list(names)]
+        return Sheet(frame, list(frame.columns))
+
+    def _dtype_name(self, position: int) -> str:
+        native = self._frame[:, position].to_native()
+        return str(getattr(native, "dtype", None) or native.type)
+
+    def _as_they_are(self) -> Rows | None:
+        """Return plain numbers at once, in their own dtype and often with no copy."""
+        if isinstance(self.cells, np.ndarray):
+            return self.cells if self.cells.dtype.kind in REAL_KINDS else None
+        if self.index is not None:  # narwhals would look at each column in turn
+            dtypes = set(self.cells.dtypes)
+            if all(isinstance(t, np.dtype) and t.kind in REAL_KINDS for t in dtypes):
+                return self.cells.to_numpy(np.result_type(bool, *dtypes))
+        elif set(self._frame.schema.values()) in _PLAIN_DTYPES:
+            return self._frame.to_numpy()
+        return None
+
+    def _check_split(self) -> None:
+        """Refuse a file of another separator that pandas cut at its decimal commas."""
+        if self.shape[1] == 1 and self.shape[0] and self.index is not None:
+            first = self.index[0]
+            for text in first if isinstance(first, tuple) else [first]:
+                found = isinstance(text, str) and separator_in(text, self.headers[0])
+                if found and found in str(self.headers[0]):
+                    raise NotNumbersError(
+                        f"{self.where(0)} is its only one, and row 0 has the index "
+                        f"{text!r}. {separator_advice(found)}"
+                    )
+
+
+def open_named(X: Table, order: Sequence[Any] = ()) -> Sheet | None:
+    """Open a frame, a series or dicts of one row each; return None for all else.
+
+    A dict has no order of its own, so one with the keys in `order` takes that.
+    """
+    if isinstance(X, np.ndarray | SparseRows) or sparse.issparse(X):
+        return None
+    if _is_dict(X):
+        return _open_records([X], order)
+    if isinstance(X, list | tuple):
+        return _open_records(X, order) if X and isinstance(X[0], Mapping) else None
+    if is_of(X, "pyarrow", "Table", "RecordBatch") and X.schema.pandas_metadata:
+        X = to_pandas(X)  # only pandas can tell its index from the columns
+    if is_of(X, "pandas", "DataFrame"):
+        return Sheet(X, X.columns.tolist())
+    if is_of(X, "pandas", "Index") or (wrapped := _wrap(X)) is None:
+        return None
+    if isinstance(wrapped, nw.DataFrame):
+        return Sheet(wrapped.to_native(), list(wrapped.columns))
+    name = wrapped.name
+    names = None if name is None or name == "" else [name]
+    if not is_of(X, "pandas", "Series"):
+        return Sheet(wrapped.to_frame().to_native(), names)
+    return Sheet(X.to_frame(), names)
+
+
+def check_not_a_row(X: Table) -> None:
+    """Refuse a series that looks like a row of a frame, as `iterrows` gives."""
+    if (
+        is_of(X, "pandas", "Series")
+        and not isinstance(X.name, str | None)
+        and X.index.inferred_type == "string"
+        and X.index.name is None
+        and len(X) > 1
+    ):
+        raise ValueError(
+            f"A Series is one feature, but X looks like the row {X.name} of a frame. "
+            "For one row pass X.to_dict(), and for one feature X.to_frame()."
+        )
+
+
+def _open_records(records: Sequence[Any], order: Sequence[Any]) -> Sheet:
+    names = list(order if set(order) == set(records[0]) else records[0])
+    cells = np.empty((len(records), len(names)), object)
+    for row, record in enumerate(records):
+        if not is_record(record):
+            raise ValueError(
+                "A dict is one row, with a single value for each name; got "
+                f"{record!r:.80}. For a dict of columns, pass pandas.DataFrame(X)."
+            )
+        if record.keys() != records[0].keys():
+            raise ValueError(
+                f"Row {row} of X has the keys {list(record)}, but row 0 has "
+                f"{list(records[0])}. Give every row the same, with NaN for a gap."
+            )
+        cells[row] = [record[name] for name in names]
+    return Sheet(cells, names)
+
+
+def open_table(X: Table, order: Sequence[Any] = ()) -> Sheet:
+    """Open any dense table, with its text and objects as they are."""
+    if (sheet := open_named(X, order)) is not None:
+        check_not_a_row(X)
+        return sheet
+    check_one_table(X)
+    # Without dtype=object, text would turn the numbers beside it into text.
+    cells = np.asarray(unmask(X), object if isinstance(X, list | tuple) else None)
+    if cells.ndim != 2:
+        got = "a sparse matrix" if sparse.issparse(X) else f"shape {cells.shape}"
+        raise ValueError(
+            f"X must be a dense table; got {got}. Reshape your data to (n_samples, "
+            "n_features)."
+        )
+    return Sheet(cells)
+
+
+def check_one_table(X: Table) -> None:
+    """Refuse a path, a reader of chunks and a list of sequences, each by name."""
+    if isinstance(X, str | os.PathLike):
+        raise ValueError(
+            f"X must be a table; got {X!r:.80}. Read the file first, or give its "
+            "chunks to skstream.streaming.fit_stream."
+        )
+    if isinstance(X, Iterator) or hasattr(X, "read_next_batch"):
+        raise ValueError(
+            f"X must be one table; got a {type(X).__name__}. For a reader of chunks, "
+            "call skstream.streaming.fit_stream(estimator, chunks)."
+        )
+    if not (isinstance(X, list | tuple) and X and _is_run(X[0])):
+        return
+    sizes = [len(item) if _is_run(item) else 1 for item in X]
+    odd = next((i for i, size in enumerate(sizes) if size != sizes[0]), None)
+    if odd is not None:
+        problem = f"item 0 has length {sizes[0]} and item {odd} has {sizes[odd]}"
+    elif len(getattr(X[0], "shape", ())) > 1 or (
+        isinstance(X[0], list) and X[0] and all(map(_is_run, X[0]))
+    ):
+        problem = "its items are tables"
+    else:
+        return
+    raise ValueError(
+        f"X must be one table, but {problem}. Fill short rows with NaN. Join sequences "
+        "with numpy.concatenate, and tell a model with a chain where they begin by "
+        "sequence_ids. Give chunks to skstream.streaming.fit_stream."
+    )
+
+
+def _is_run(item: Any) -> bool:
+    return isinstance(item, list | tuple) or bool(getattr(item, "shape", ()))
+
+
+def is_empty(X: Table) -> bool:
+    """Tell whether X is a chunk with no rows."""
+    if type(X) is np.ndarray:
+        return X.shape[:1] == (0,)
+    if isinstance(X, list | tuple) or type(X) is dict:
+        return not X
+    size = tuple(getattr(X, "shape", ()))[:1]
+    return bool(size) and isinstance(size[0], int) and size[0] == 0
 
 
 def count_rows(X: Table) -> int:
-    """Return the number of rows of an array, a frame, a sparse matrix or a list."""
+    """Return the number of rows of any table."""
     if shape := getattr(X, "shape", None):
         return int(shape[0])
-    if isinstance(X, list | tuple):
+    if isinstance(X, list | tuple) or is_of(X, "pyarrow", "Array", "ChunkedArray"):
         return len(X)
+    if is_record(X):
+        return int(bool(X))
+    check_one_table(X)
     raise ValueError(
         f"X must be a table of rows: an array, a frame or a list; got {X!r:.80}."
     )
 
 
-def by_position(X: Table) -> Table:
-    """Return what indexes an array, frame or sparse matrix by position."""
-    if issparse(X):
-        return X.tocsr()
-    return X.iloc if hasattr(X, "iloc") else X
-
-
 def take_rows(X: Table, rows: Any) -> Table:
     """Select rows by a slice or their positions, keeping the kind of table."""
+    X = [X] if _is_dict(X) else X
     if isinstance(X, list | tuple):
         return X[rows] if isinstance(rows, slice) else [X[i] for i in rows]
-    return by_position(X)[rows]
+    if sparse.issparse(X):
+        return X.tocsr()[rows]
+    if hasattr(X, "iloc"):
+        return X.iloc[rows]
+    if isinstance(X, np.ndarray) or (wrapped := _wrap(X)) is None:
+        return X[rows]
+    return wrapped[rows].to_native()
+
+
+def join_rows(tables: Sequence[Table]) -> Table:
+    """Put tables with the same columns one below the other."""
+    tables = [[X] if _is_dict(X) else X for X in tables]
+    tables = [X for X in tables if not is_empty(X)] or tables[:1]
+    if len(tables) == 1:
+        return tables[0]
+    if all(isinstance(X, list | tuple) for X in tables):
+        return [row for X in tables for row in X]
+    if any(map(sparse.issparse, tables)):
+        return sparse.vstack([sparse.csr_matrix(X) for X in tables], "csr")
+    if all(is_of(X, "pandas", "DataFrame", "Series") for X in tables):
+        return _join_pandas(tables)
+    wrapped = [_wrap(X) for X in tables]
+    if all(is_of(X, "polars", "DataFrame") for X in tables):
+        return sys.modules["polars"].concat(tables, how="vertical_relaxed")
+    if len({type(X) for X in tables}) == 1 and isinstance(wrapped[0], nw.DataFrame):
+        return nw.concat(wrapped).to_native()
+    return np.concatenate([np.asarray(unmask(X)) for X in tables])
+
+
+def _join_pandas(tables: Sequence[Table]) -> Table:
+    """Keep the dtype of a column that is all gaps, or has other categories, in some."""
+    pandas = sys.modules["pandas"]
+    joined = pandas.concat(tables)
+    if joined.ndim == 1 or not joined.columns.is_unique:
+        return joined
+    for name in joined.columns:
+        if len({X[name].dtype for X in tables}) > 1:
+            filled = {str(X[name].dtype) for X in tables if X[name].notna().any()}
+            if len(filled) == 1 and filled <= {"category", "str", "string"}:
+                joined[name] = joined[name].astype(filled.pop())
+    return joined
+
+
+def widen_floats(X: Table) -> Table:
+    """Turn a frame's float32 columns into float64."""
+    if is_of(X, "pandas", "DataFrame"):
+        narrow = [n for n, t in X.dtypes.items() if t.kind == "f" and t != np.float64]
+        return X.astype(dict.fromkeys(narrow, np.float64)) if narrow else X
+    if isinstance(X, np.ndarray):
+        return X
+    wide = nw.selectors.by_dtype(nw.Float32).cast(nw.Float64)
+    return _wrap(X).with_columns(wide).to_native()
+
+
+def to_pandas(X: Table) -> Table:
+    """Convert Arrow's tables, which few other libraries take, if pandas is there."""
+    is_arrow = is_of(X, "pyarrow", "Table", "RecordBatch")
+    return X.to_pandas() if is_arrow and find_spec("pandas") else X

@@ -4,32 +4,21 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array
-from sklearn.utils.validation import validate_data
+from sklearn.utils import check_array, get_tags
 
 from .blocks import row_blocks
+from .cells import REAL_KINDS, not_numbers
+from .headers import hint_of_saved_index, learned_names, settle_columns
+from .sparse import SparseRows
+from .tables import Sheet, check_not_a_row, check_one_table, open_named, unmask
 from .typing import Floats, Rows, Table
 
 # Sums of squares of anything below this cannot overflow.
 _LARGEST = 1e100
 # Up to this many values, Python checks them faster than NumPy starts up.
 _FEW = 128
-_REAL_KINDS = "fiub"
-_TIME_TYPES = ("date", "time", "duration")
-
-
-class NotNumbersError(ValueError):
-    """Text, dates or other objects stand where numbers are needed."""
-
-
-def is_empty(X: Table) -> bool:
-    """Tell whether X is a chunk with no rows."""
-    if type(X) is np.ndarray:
-        return X.shape[:1] == (0,)
-    if isinstance(X, list | tuple):
-        return not X
-    return tuple(getattr(X, "shape", ()))[:1] == (0,)
 
 
 def read_rows(
@@ -38,99 +27,56 @@ def read_rows(
     """Validate a table of numbers, and record or check its columns.
 
     An array keeps its dtype and is not copied, so a memory-mapped file stays on
-    disk. Callers convert it block by block.
+    disk, and a sparse matrix stays sparse. Callers convert it block by block.
     """
+    names = None
     if reset or not _is_as_expected(estimator, X):
-        X = _convert(estimator, X, reset)
-    check_values(X, "X", allow_nan, getattr(estimator, "feature_names_in_", None))
+        if (sheet := open_named(X, learned_names(estimator))) is None:
+            X = as_numbers(X, estimator, int(reset))
+            settle_columns(estimator, Sheet(X), reset)
+        else:
+            check_not_a_row(X)
+            settle_columns(estimator, sheet, reset)
+            X, names = sheet.numbers(), sheet.names
+            if reset:
+                hint_of_saved_index(sheet)
+    check_values(X, "X", allow_nan, names)
     return X
 
 
 def _is_as_expected(estimator: BaseEstimator, X: Table) -> bool:
-    """Spot the plain array that `validate_data` would take long to approve."""
+    """Spot the plain array that `check_array` would take long to approve."""
     return (
         type(X) is np.ndarray
-        and X.dtype.kind in _REAL_KINDS
+        and X.dtype.kind in REAL_KINDS
         and X.shape[1:] == (estimator.n_features_in_,)
         and not hasattr(estimator, "feature_names_in_")
     )
 
 
-def _convert(estimator: BaseEstimator, X: Table, reset: bool) -> Rows:
-    if hasattr(X, "columns"):
-        for name, dtype in zip(X.columns, X.dtypes, strict=True):
-            if str(dtype).lower().startswith(_TIME_TYPES):
-                raise _not_numbers(f"Column {name!r} of X", f"{dtype} values")
-    X = unmask(X)
-    if hasattr(X, "isna") and X.ndim == 2 and (X.dtypes == "object").any():
-        X = X.mask(X.isna(), np.nan)  # among objects, pandas' NA will not convert
-    try:
-        rows = validate_data(
-            estimator,
-            X,
-            reset=reset,
-            ensure_all_finite=False,
-            ensure_min_samples=int(reset),
-        )
-        if rows.dtype == object:
-            rows = rows.astype(np.float64)
-    except ValueError as error:
-        if "string" in str(error):
-            _refuse_text(X)
-        raise
-    if rows.dtype.kind not in _REAL_KINDS:
-        raise _not_numbers("X", f"{rows.dtype} values")
-    return rows
-
-
-def unmask(X: Table) -> Table:
-    """Turn masked entries into NaN; `numpy.asarray` would show what they hide."""
-    if isinstance(X, np.ma.MaskedArray):
-        return np.ma.filled(X.astype(np.float64), np.nan)
-    return X
-
-
-def _not_numbers(where: str, what: str) -> NotNumbersError:
-    return NotNumbersError(
-        f"{where} holds {what} where numbers are needed. Convert, encode or drop it."
+def as_numbers(X: Table, estimator: Any = None, least_rows: int = 1) -> Rows:
+    """Return any table as real numbers; a sparse one if the estimator takes it."""
+    if isinstance(X, SparseRows):  # from a wrapper
+        return X  # type: ignore[return-value]
+    if (sheet := open_named(X)) is not None:
+        X = sheet.numbers()
+    check_one_table(X)
+    is_sparse = issparse(X)
+    takes_sparse = is_sparse and estimator and get_tags(estimator).input_tags.sparse
+    rows = check_array(
+        unmask(X),
+        accept_sparse="csr" if takes_sparse else False,
+        dtype=None,
+        ensure_all_finite=False,
+        ensure_min_samples=least_rows,
+        estimator=estimator,
+        input_name="X",
     )
-
-
-def _refuse_text(X: Table) -> None:
-    """Raise an error naming the first column of X with text, if there is one."""
-    cells = np.asarray(X, dtype=object)
-    if cells.ndim == 2:
-        names = getattr(X, "columns", range(cells.shape[1]))
-        for name, column in zip(names, cells.T, strict=True):
-            _check_no_text(column, f"Column {name!r} of X")
-
-
-def _check_no_text(cells: Rows, where: str) -> None:
-    for cell in cells:
-        if isinstance(cell, str | bytes):
-            raise _not_numbers(where, f"text (the string {str(cell)!r})") from None
-
-
-def is_missing(cell: Any) -> bool:
-    """Recognise None, NaN, NaT and pandas' NA."""
-    try:
-        return cell is None or bool(cell != cell)
-    except TypeError:  # pandas' NA is neither true nor false
-        return True
-
-
-def read_numbers(cells: Rows, where: str) -> Floats:
-    """Convert one column to float64, with NaN for whatever is missing."""
-    if cells.dtype.kind in "OSUT":
-        _check_no_text(cells, where)
-        try:
-            cells = np.array([np.nan if is_missing(c) else float(c) for c in cells])
-        except TypeError as error:
-            raise _not_numbers(where, f"other objects ({error})") from None
-    if cells.dtype.kind not in _REAL_KINDS:
-        raise _not_numbers(where, f"{cells.dtype} values")
-    check_values(cells, where, allow_nan=True)
-    return cells.astype(np.float64)
+    if rows.dtype.kind in "OSUT":
+        return Sheet(rows if rows.dtype == object else np.array(X, object)).numbers()
+    if rows.dtype.kind not in REAL_KINDS:
+        raise not_numbers("X", f"{rows.dtype} values")
+    return SparseRows(rows) if is_sparse else rows  # type: ignore[return-value]
 
 
 def check_values(X: Rows, where: str, allow_nan: bool, names: Any = None) -> None:
@@ -141,7 +87,7 @@ def check_values(X: Rows, where: str, allow_nan: bool, names: Any = None) -> Non
         return
     if float(X.min()) >= -_LARGEST and float(X.max()) <= _LARGEST:
         return
-    for rows in row_blocks(len(X), X[0].size):
+    for rows in row_blocks(len(X), X.size // len(X)):
         size = np.abs(X[rows], dtype=np.promote_types(X.dtype, np.float64))
         bad = size > _LARGEST if allow_nan else ~(size <= _LARGEST)
         if not bad.any():

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from .._core.base import PartitionedEstimator
 from .._core.foreign import require
 from .._core.partitions import Partitions
+from ._spill import Spill, spill_folder
 
 
 def import_dask(module: str = "dask") -> Any:
@@ -17,6 +19,13 @@ def import_dask(module: str = "dask") -> Any:
 def has_cluster() -> bool:
     """Tell whether work goes to a `distributed` client's workers."""
     return hasattr(import_dask("dask.base").get_scheduler(), "__self__")
+
+
+def _is_local() -> bool:
+    """Tell whether work goes to one of Dask's own schedulers for a single machine."""
+    scheduler = import_dask("dask.base").get_scheduler()
+    module = getattr(scheduler, "func", scheduler).__module__ if scheduler else "dask."
+    return module.startswith("dask.")
 
 
 class _Call:
@@ -77,7 +86,37 @@ class DaskPartitions(Partitions):
         for pieces, places in zip(self._apply(split, *each), targets, strict=True):
             for i, place in enumerate(places):
                 received[place].append(pieces[i])
-        return self._keep(DaskPartitions(received)._apply(join))
+        # Dask would merge the graphs in a list anew for each of its items.
+        return self._keep([task(partial(_join, join), *pieces) for pieces in received])
+
+
+def _join(join: Callable[[list[Any]], Any], *pieces: Any) -> Any:
+    return join(list(pieces))
+
+
+class SpilledPartitions(DaskPartitions):
+    """For a scheduler on this machine: derived parts wait on the disk, not in memory.
+
+    Otherwise each pass would compute all earlier ones again, and read the input anew.
+    """
+
+    def __init__(self, parts: Sequence[Any], folder: str) -> None:
+        super().__init__(parts)
+        self._folder = folder
+
+    def _keep(self, parts: list[Any]) -> Self:
+        files = [Spill(self._folder) for _ in parts]
+        writes = [
+            task(file.write, part) for file, part in zip(files, parts, strict=True)
+        ]
+        written = zip(import_dask().compute(*writes), files, parts, strict=True)
+        return type(self)(
+            [task(file.read) if ok else part for ok, file, part in written],
+            self._folder,
+        )
+
+    def view(self, function: Callable[..., Any]) -> Self:
+        return type(self)(self._apply(function), self._folder)
 
 
 def read_collection(data: Any) -> tuple[list[Any], tuple[float, ...]]:
@@ -90,7 +129,12 @@ def read_collection(data: Any) -> tuple[list[Any], tuple[float, ...]]:
             "estimator's own method."
         )
     if hasattr(data, "columns"):
-        return data.to_delayed(), (math.nan,) * data.npartitions
+        # Optimising would fuse files into fewer partitions than the user sees.
+        # Simplifying alone still reads only the columns and rows that are needed.
+        simple = data.simplify()
+        data = simple if simple.npartitions == data.npartitions else data
+        parts = data.to_delayed(optimize_graph=False)
+        return parts, (math.nan,) * len(parts)
     data = data.rechunk({1: -1})
     return list(data.to_delayed().ravel()), data.chunks[0]
 
@@ -108,9 +152,9 @@ def fit(estimator: Estimator, data: Any, *, persist: bool | None = None) -> Esti
     data : Dask array or frame of shape (n_samples, n_features)
         Partitions may be empty. For `EMM`, each holds whole sequences.
     persist : bool, default=None
-        Keep the partitions in memory between passes instead of computing them again.
-        By default they are kept on a `distributed` cluster, whose workers spill to
-        disk, and not under a local scheduler, where they may outgrow the memory.
+        Keep the partitions in memory between passes. That is the default on a
+        `distributed` cluster, where False computes them again for each pass. Under a
+        local scheduler they otherwise wait in Dask's temporary directory.
 
     Returns
     -------
@@ -136,4 +180,7 @@ def fit(estimator: Estimator, data: Any, *, persist: bool | None = None) -> Esti
         raise ValueError(f"persist must be None, True or False; got {persist!r}.")
     parts, _ = read_collection(data)
     keep = has_cluster() if persist is None else persist
-    return estimator.fit_partitions(DaskPartitions(parts, keep))
+    if keep or not _is_local():
+        return estimator.fit_partitions(DaskPartitions(parts, keep))
+    with spill_folder(import_dask().config.get("temporary-directory", None)) as folder:
+        return estimator.fit_partitions(SpilledPartitions(parts, folder))

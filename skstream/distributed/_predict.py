@@ -7,14 +7,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import StreamEstimator
+from .._core.cells import unspelled
+from .._core.headers import learned_columns, open_as_learned
 from .._core.parameters import check_option
-from .._core.tables import by_position
+from .._core.tables import join_rows, take_rows
 from .._core.typing import Ints, Rows, Table
 from ..functional import FBPCluStream
 from ._fit import DaskPartitions, import_dask, read_collection, task
@@ -69,7 +72,9 @@ def predict(estimator: Any, data: Any, *, method: str = "predict") -> Any:
     if isinstance(clusterer, FBPCluStream):
         blocks = _by_window(answer, parts, sizes, clusterer.cluster_centers_.shape[-1])
     elif (id_column := getattr(clusterer, "id_column_", None)) is not None:
-        blocks = _by_subject(answer, DaskPartitions(parts), id_column)
+        columns = SimpleNamespace(**learned_columns(estimator))
+        read_ids = partial(_read_ids, columns, id_column)
+        blocks = _by_subject(answer, DaskPartitions(parts), read_ids)
     else:
         blocks = DaskPartitions(parts).derive(answer).parts
     array = import_dask("dask.array")
@@ -86,17 +91,12 @@ def _answer(method: Answer, none: Rows, X: Table) -> Rows:
 
 
 def _concatenate(*tables: Table) -> Table:
-    tables = tuple(table for table in tables if table is not None)
-    if hasattr(tables[0], "columns"):
-        import pandas as pd
-
-        return pd.concat([table for table in tables if len(table)] or tables[:1])
-    return np.concatenate(tables)
+    return join_rows([table for table in tables if table is not None])
 
 
 def _take(X: Table, rows: slice | Ints) -> Table:
     """Copy rows: a view would keep the whole partition alive."""
-    return by_position(X)[rows].copy()
+    return take_rows(X, rows).copy()
 
 
 def _by_window(
@@ -141,10 +141,14 @@ def _answer_between(
     return answer(_concatenate(before, X, after))[n_before : n_before + len(X)]
 
 
-def _by_subject(answer: Answer, parts: DaskPartitions, id_column: int) -> list[Any]:
+def _read_ids(model: Any, id_column: int, X: Table) -> Rows:
+    return open_as_learned(model, X).column(id_column)
+
+
+def _by_subject(answer: Answer, parts: DaskPartitions, read_ids: Answer) -> list[Any]:
     """Bring each subject's rows together, answer, and send the answers back."""
     everyone = [range(len(parts))] * len(parts)
-    scatter = partial(_scatter, id_column=id_column, n_parts=len(parts))
+    scatter = partial(_scatter, read_ids=read_ids, n_parts=len(parts))
     gathered = parts.exchange(scatter, list, everyone)
     return gathered.exchange(partial(_answer_pieces, answer), _reorder, everyone).parts
 
@@ -154,12 +158,13 @@ def _homes(ids: Rows, n_parts: int) -> Ints:
     import pandas as pd
 
     codes, distinct = pd.factorize(ids, use_na_sentinel=False)
-    names = (str(float(i) + 0.0 if isinstance(i, Real) else i) for i in distinct)
+    keys = map(unspelled, distinct)  # 7 and "7" must meet, to be refused
+    names = (str(float(i) + 0.0 if isinstance(i, Real) else i) for i in keys)
     return np.array([zlib.crc32(n.encode()) % n_parts for n in names], np.int64)[codes]
 
 
-def _scatter(X: Table, id_column: int, n_parts: int) -> list[tuple[Ints, Table]]:
-    place = _homes(np.asarray(by_position(X)[:, id_column]), n_parts)
+def _scatter(X: Table, read_ids: Answer, n_parts: int) -> list[tuple[Ints, Table]]:
+    place = _homes(read_ids(X), n_parts)
     rows = [np.flatnonzero(place == j) for j in range(n_parts)]
     return [(chosen, _take(X, chosen)) for chosen in rows]
 

@@ -8,13 +8,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.utils import check_array
 
 from .._core.blocks import as_block
 from .._core.compile import kernel
 from .._core.parameters import check_option
 from .._core.typing import Bools, Floats, Ints, Table
-from .._core.validation import check_values, unmask
+from .._core.validation import as_numbers, check_values
 from ._depth import DEPTHS, count_bands
 
 _WHISKER = 1.5
@@ -100,7 +99,7 @@ def functional_boxplot(curves: Table, method: str = "mbd") -> FunctionalBoxplot:
     (2, [4])
     """
     check_option("method", method, DEPTHS)
-    curves = check_array(unmask(curves), dtype=np.float64, input_name="curves")
+    curves = np.asarray(as_numbers(curves), np.float64)
     check_values(curves, "curves", allow_nan=False)
     n, n_points = curves.shape
     plots, bands, outlying = boxplots(curves.T[None], method)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
-from sklearn.utils import Bunch, check_array, check_random_state
+from sklearn.utils import Bunch, check_random_state
 
 from .._core.base import DistancesMixin, PartitionedEstimator
 from .._core.blocks import map_rows
@@ -21,13 +21,14 @@ from .._core.distances import (
 )
 from .._core.fading import fade_factor
 from .._core.folds import check_coverage, in_search
+from .._core.headers import check_headers
 from .._core.limits import check_memory
 from .._core.moments import Spreads
 from .._core.parameters import check_flag, check_integer, check_number, check_option
 from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
-from .._core.validation import check_values
+from .._core.validation import as_numbers, check_values
 from ._base import EditableChainModel, read_shares
 from ._clusters.search import Match, match_rows
 from ._clusters.states import Rules
@@ -145,7 +146,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
     """
 
     _fixed_params = ("metric", "center")
-    _allow_nan = True
+    _allow_nan = _allow_sparse = True
     _state: Model
 
     def __init__(
@@ -174,7 +175,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes.
@@ -188,7 +189,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
             A new sequence begins wherever this changes, also from the last call.
@@ -489,9 +490,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         position, (metric, rules) = self._position(state), self._rules()
         if centers is None:
             centers = edits.halves(self._state.states, position, metric)
-        centers = check_array(
-            centers, dtype=np.float64, ensure_all_finite=False, input_name="centers"
-        )
+        centers = np.asarray(as_numbers(centers), np.float64)
         if centers.shape[1] != self.n_features_in_ or not has_values(centers).all():
             raise ValueError(
                 f"Each of centers must have {self.n_features_in_} features, not all "
@@ -706,10 +705,8 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         return joined is not None
 
     def _learn_partitions(self, parts: Partitions) -> None:
-        rows, sizes = self._read_partitions(parts)
         metric, rules = self._rules()
-        found = rows.map(partial(learn_part, metric, rules))
-        found = [result for result, size in zip(found, sizes, strict=True) if size]
+        found = self._summarize_partitions(parts, partial(learn_part, metric, rules))
         model = self._state = no_model(self.n_features_in_)
         for part, n_rows in progress(found, self.verbose, "EMM", "partition"):
             model = edits.faded(model, fade_factor(self.decay, n_rows))
@@ -767,6 +764,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
                 f"other has {theirs} as features and this model has {ours}. Fit both "
                 "on the same columns."
             )
+        check_headers(self.__dict__, other.__dict__)
 
     def _match(
         self, X: Rows, match: Match, names: Ints | None = None

@@ -12,6 +12,7 @@ from .._core.blocks import slices
 from .._core.fading import fade_factor
 from .._core.parameters import check_number
 from .._core.report import progress
+from .._core.tables import open_named
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from ._base import ChainModel, EditableChainModel, read_shares
 from ._transitions.chain import (
@@ -26,7 +27,14 @@ from ._transitions.chain import (
     with_states,
 )
 from ._transitions.recording import SPAN, record
-from ._transitions.sequences import Label, Path, make_path, read_label, read_labels
+from ._transitions.sequences import (
+    Label,
+    Path,
+    hint_of_log,
+    make_path,
+    read_label,
+    read_labels,
+)
 
 
 class _State(NamedTuple):
@@ -48,7 +56,8 @@ class _State(NamedTuple):
         if len(kinds) > 1:
             raise ValueError(
                 f"Labels must be all integers or all strings; got {kinds[int]!r} and "
-                f"{kinds[str]!r}. Convert one kind."
+                f"{kinds[str]!r}. Convert one kind; read_csv guesses the type of each "
+                "chunk unless it is given dtype. Ids of sequences go in sequence_ids."
             )
         wider = self._replace(labels=tuple(sorted(union)))
         chain = _renumbered(self.chain, wider.places(self.labels))
@@ -271,6 +280,8 @@ class MarkovChain(EditableChainModel):
 
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
         state = self._state if self._has_state() else _State(no_chain(), (), None)
+        if not state.labels and (sheet := open_named(X)) is not None:
+            hint_of_log(sheet)
         run = read_labels(X, sequence_ids, state.sequence_id)
         if whole and not run.names:
             raise ValueError("X has no labels, so there is nothing to learn.")

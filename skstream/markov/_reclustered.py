@@ -1,12 +1,14 @@
 """An EMM and its reclustering as one estimator, so that k can be searched."""
 
+from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin, clone
 
 from .._core.base import StreamEstimator
-from .._core.foreign import working_copy
+from .._core.foreign import opaque_parameters, working_copy
+from .._core.headers import COLUMN_ATTRIBUTES, learned_columns
 from .._core.labels import match_by_members
 from .._core.parameters import check_integer, check_option, draw_seed
 from .._core.typing import Ints, Seed, Table
@@ -19,6 +21,15 @@ class _State(NamedTuple):
     ids: Ints  # of the fine states
     groups: Ints  # one for each
     seed: int
+    opaque: tuple[Any, ...] | None = None  # for `working_copy`
+
+
+def _nameless(emm: EMM) -> EMM:
+    """Return a copy that takes rows whose columns have been checked, as an array."""
+    emm = copy(emm)
+    for name in COLUMN_ATTRIBUTES[1:]:
+        emm.__dict__.pop(name, None)
+    return emm
 
 
 class ReclusteredEMM(ClusterMixin, StreamEstimator):
@@ -72,8 +83,9 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
     """
 
     _fixed_params = ("estimator", "n_clusters")
-    _allow_nan = True
+    _allow_nan = _allow_sparse = True
     _state: _State
+    estimator_: EMM
 
     def __init__(
         self,
@@ -125,7 +137,7 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
             -1 for a break.
         """
         X = self._read_query(X)
-        return self._clusters(self.estimator_.predict(X))
+        return self._clusters(_nameless(self.estimator_).predict(X))
 
     def score(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> float:
         """Return the `EMM.score` of the reclustered model.
@@ -141,7 +153,13 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
             In nats; higher is better.
         """
         X = self._read_query(X)
-        return self.reclustered_.score(X, sequence_ids=sequence_ids)
+        return _nameless(self.reclustered_).score(X, sequence_ids=sequence_ids)
+
+    def end_sequence(self) -> Self:
+        """Make the next row begin a new sequence."""
+        if self._has_state():
+            self.estimator_ = copy(self.estimator_).end_sequence()
+        return self
 
     @property
     def reclustered_(self) -> EMM:
@@ -170,7 +188,7 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
         X, template = self._read(X), self.estimator or EMM()
         if self._has_state():
-            emm = working_copy(self.estimator_, template)
+            emm = _nameless(working_copy(self.estimator_, template, self._state.opaque))
         else:
             emm, none = clone(template), np.empty(0, np.int64)
             self._state = _State(none, none, draw_seed(self.random_state))
@@ -186,6 +204,7 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
                     old[shared], groups[shared], old[shared].max() + 1, n
                 )
                 groups = np.argsort(order)[groups]
-        self.estimator_: EMM = emm
-        self._state = _State(ids, groups, seed)
+        self._state = _State(ids, groups, seed, opaque_parameters(template))
         self.labels_ = self._clusters(emm.predict(X) if len(ids) else emm.labels_)
+        emm.__dict__.update(learned_columns(self))
+        self.estimator_ = emm

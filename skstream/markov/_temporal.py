@@ -6,17 +6,29 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn.base import ClusterMixin, clone
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from .._core.base import StreamEstimator
 from .._core.blocks import as_block, row_blocks
+from .._core.cells import NotNumbersError, find_missing
 from .._core.fading import fade_factor, faded_weights
-from .._core.foreign import size_parameter, working_copy
+from .._core.foreign import opaque_parameters, size_parameter, working_copy
+from .._core.handover import explained, hand_over, hint_before, wants_table
+from .._core.headers import learned_names, settle_columns
 from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
 from .._core.moments import Spreads, stack
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
+from .._core.tables import (
+    Sheet,
+    join_rows,
+    open_named,
+    open_table,
+    take_rows,
+    widen_floats,
+)
 from .._core.typing import Bools, Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_values
 from ._base import ChainModel
@@ -36,6 +48,25 @@ class _State(NamedTuple):
     waiting: Floats
     waiting_starts: Ints
     levels: Levels = UNRECORDED
+    takes_frames: bool = False  # whether the clusterer gets them as they are
+    waiting_table: Table = None  # the waiting rows in that form
+    opaque: tuple[Any, ...] | None = None  # for `working_copy`
+
+
+class _Input(NamedTuple):
+    """A table as the chain sees it, and as the clusterer does."""
+
+    numbers: Rows  # NaN in a column that holds anything else
+    present: Bools  # the rows that are no breaks
+    table: Table = None  # None where the numbers serve the clusterer too
+
+    def without_breaks(self) -> tuple[Rows, Table]:
+        """Return the numbers and the table of the other rows."""
+        if self.present.all():
+            return self.numbers, self.table
+        rows = np.flatnonzero(self.present)
+        table = None if self.table is None else take_rows(self.table, rows)
+        return self.numbers[rows], table
 
 
 def _inner_has(name: str) -> Callable[["TemporalClusterer"], bool]:
@@ -53,7 +84,8 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     ----------
     estimator : clusterer
         It is cloned. `partial_fit`, `predict` and all that scores new rows need its
-        methods of those names. In a stream, its labels must keep their meaning.
+        methods of those names. In a stream, its labels must keep their meaning. It
+        gets a frame whole, with its names, text and categories.
     decay : float, default=0.0
         Each row fades every count of the chain by ``2 ** -decay``.
     prior : float, default=1.0
@@ -73,7 +105,8 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     state_ids_ : ndarray of shape (n_states_,)
         The labels seen, sorted. This is the order of the arrays below.
     cluster_centers_ : ndarray of shape (n_states_, n_features)
-        The faded mean of the rows that got each label.
+        The faded mean of the rows that got each label; NaN in a column of text or
+        dates, which scores leave out too.
     cluster_counts_ : ndarray of shape (n_states_,)
         The faded number of those rows.
     initial_counts_ : ndarray of shape (n_states_,)
@@ -103,7 +136,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     """
 
     _fixed_params = ("estimator",)
-    _allow_nan = True  # in breaks; `_read` leaves the rest to the clusterer
+    _allow_nan = True  # in breaks; `_open` leaves the rest to the clusterer
     _state: _State
 
     def __init__(
@@ -160,7 +193,8 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         ndarray of shape (n_samples,)
             -1 for a break.
         """
-        return self._predict(self._read_query(X))
+        self._ready()
+        return self._predict(self._open(X))
 
     @available_if(_inner_has("predict"))
     def score(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> float:
@@ -262,25 +296,50 @@ class TemporalClusterer(ClusterMixin, ChainModel):
             return "a row that the clusterer gives a label"
         return f"{self._n_needed()} rows to start, and has {len(self._state.waiting)}"
 
-    def _read(self, X: Table) -> Rows:
-        X = super()._read(X)
-        if np.isnan(X.min(initial=0)) and not self._inner_allows_nan(
-            self._params["estimator"]
+    def _open(self, X: Table) -> _Input:
+        """Validate X, as far as that is not the clusterer's to do."""
+        inner, first = self._params["estimator"], not self._has_state()
+        is_pipeline = isinstance(inner, Pipeline)
+        needs_numbers = wants_table(inner) and not is_pipeline
+        if open_named(X, names := learned_names(self)) is None:
+            try:
+                found = _Input(numbers := self._read(X), rows_with_values(numbers))
+                return self._check_gaps(found)
+            except NotNumbersError:
+                if needs_numbers:
+                    raise
+        settle_columns(self, sheet := open_table(X, names), first)
+        if first and not type(inner).__module__.startswith("skstream."):
+            hint_before(inner, sheet)
+        numbers = sheet.numbers(None if needs_numbers else ())
+        check_values(numbers, "X", True, sheet.names)
+        present, others = rows_with_values(numbers), _other_values(sheet, numbers)
+        if not others.any():
+            found = self._check_gaps(_Input(numbers, present))
+            if not (first or self._state.takes_frames):
+                return found
+        # scikit-learn's k-means answers only in the dtype that it learned.
+        return _Input(numbers, present | others, widen_floats(sheet.frame()))
+
+    def _check_gaps(self, found: _Input) -> _Input:
+        """Refuse NaN outside the breaks, unless the clusterer may have a use for it."""
+        X, inner = found.numbers, self._params["estimator"]
+        if np.isnan(X.min(initial=0)) and not (
+            isinstance(inner, Pipeline) or self._inner_allows_nan(inner)
         ):
-            filled = np.where(rows_with_values(X)[:, None], X, 0)
+            filled = np.where(found.present[:, None], X, 0)
             check_values(filled, "X", False, getattr(self, "feature_names_in_", None))
-        return X
+        return found
 
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
-        X = self._read(X)
-        none = np.empty((0, X.shape[1])), np.zeros(1, np.int64)
+        X, present, table = found = self._open(X)
+        held = np.empty((0, X.shape[1])), np.zeros(1, np.int64)
         if not self._has_state():
             spreads, levels = Spreads.zeros(0, X.shape[1]), no_levels(X.shape[1])
-            self._state = _State(no_chain(), spreads, None, *none, levels)
-        chain, spreads, sequence_id, waiting, waiting_starts, levels = self._state
-        levels = add_levels(levels, X)
+            takes_frames = table is not None
+            self._state = _State(no_chain(), spreads, None, *held, levels, takes_frames)
+        chain, spreads, sequence_id, waiting, waiting_starts, levels = self._state[:6]
         starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
-        present = rows_with_values(X)
         if whole and not present.any():
             raise ValueError("Every row of X is all NaN, so there is nothing to learn.")
         self.labels_, self.surprise_ = np.full(len(X), -1, np.int64), np.zeros(len(X))
@@ -288,43 +347,71 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         # Drop the breaks, marking the rows after them; the last mark is the next row's.
         marks = np.append(starts, False) | np.append(waiting_starts[-1] > 0, ~present)
         marks = np.append(waiting_starts[:-1] > 0, marks[np.append(present, True)])
-        rows = X if present.all() else X[present]
+        rows, table = found.without_breaks()
         if len(waiting):
+            if (earlier := self._state.waiting_table) is not None or table is not None:
+                earlier = waiting if earlier is None else earlier
+                table = join_rows([earlier, rows if table is None else table])
             rows = np.vstack([waiting, rows])
         if not (whole or hasattr(self, "estimator_")) and len(rows) < self._n_needed():
             held = rows.astype(np.float64), marks.astype(np.int64)
-            self._state = _State(chain, spreads, sequence_id, *held, levels)
-            return
-        if len(rows):
-            labels = self._cluster(as_block(rows), whole)
-            chain, spreads, bits = self._count(rows, labels, marks[:-1])
-            self.labels_[present] = np.maximum(labels[len(waiting) :], -1)
-            self.surprise_[present] = bits[len(waiting) :]
-        if marks[-1]:
-            chain = chain._replace(current=-1)
-        self._state = _State(chain, spreads, sequence_id, *none, levels)
+            table = None if table is None else take_rows(table, np.arange(len(rows)))
+        else:
+            if len(rows):
+                labels = self._cluster(rows, table, whole)
+                chain, spreads, bits = self._count(rows, labels, marks[:-1])
+                self.labels_[present] = np.maximum(labels[len(waiting) :], -1)
+                self.surprise_[present] = bits[len(waiting) :]
+            chain, table = chain._replace(current=-1) if marks[-1] else chain, None
+        self._state = self._state._replace(
+            chain=chain,
+            spreads=spreads,
+            sequence_id=sequence_id,
+            waiting=held[0],
+            waiting_starts=held[1],
+            waiting_table=table,
+            levels=add_levels(levels, X),
+        )
 
-    def _cluster(self, rows: Rows, whole: bool) -> Ints:
+    def _cluster(self, rows: Rows, table: Table, whole: bool) -> Ints:
         """Teach a new `estimator_` the rows, and return their labels."""
+        if table is None:
+            return self._teach(as_block(rows), whole)
+        try:
+            with explained(table):
+                return self._teach(table, whole)
+        except Exception as error:
+            if hasattr(self, "estimator_") or np.isnan(rows).all(axis=0).any():
+                raise
+            try:  # the user's own steps may index X as an array
+                labels = self._teach(as_block(rows), whole)
+            except Exception:
+                raise error from None
+        self._state = self._state._replace(takes_frames=False)
+        return labels
+
+    def _teach(self, X: Table, whole: bool) -> Ints:
         if hasattr(self, "estimator_"):
-            inner = working_copy(self.estimator_, self.estimator)
+            inner = working_copy(self.estimator_, self.estimator, self._state.opaque)
         else:
             inner = clone(self.estimator)
+        X, n_rows = hand_over(inner, X), X.shape[0]
         if whole:
-            labels = inner.fit_predict(rows)
+            labels = inner.fit_predict(X)
         elif isinstance(inner, StreamEstimator) or not hasattr(inner, "predict"):
-            labels = inner.partial_fit(rows).labels_
+            labels = inner.partial_fit(X).labels_
         else:
-            inner.partial_fit(rows)
+            inner.partial_fit(X)
             try:
-                labels = inner.predict(rows)
+                labels = inner.predict(X)
             except NotFittedError:  # it is still warming up
-                labels = np.full(len(rows), -1)
+                labels = np.full(n_rows, -1)
+        self._state = self._state._replace(opaque=opaque_parameters(self.estimator))
         self.estimator_: Any = inner
         labels = np.asarray(labels)
-        if labels.shape != (len(rows),) or labels.dtype.kind not in "iu":
+        if labels.shape != (n_rows,) or labels.dtype.kind not in "iu":
             raise ValueError(
-                f"estimator must give each row an integer label; for {len(rows)} rows "
+                f"estimator must give each row an integer label; for {n_rows} rows "
                 f"it gave {labels.dtype} values of shape {labels.shape}."
             )
         return np.where(labels < 0, OUTLIER, labels.astype(np.int64))
@@ -356,28 +443,42 @@ class TemporalClusterer(ClusterMixin, ChainModel):
                 chain = chain._replace(current=-1)
         return chain, spreads, bits
 
-    def _predict(self, X: Rows) -> Ints:
+    def _predict(self, found: _Input) -> Ints:
         if not hasattr(self.estimator_, "predict"):
             raise ValueError(
                 f"{type(self.estimator_).__name__} has no predict, so it cannot label "
                 "new rows. Score labels of your own with chain_."
             )
-        labels, present = np.full(len(X), -1, np.int64), rows_with_values(X)
-        if present.any():
-            # scikit-learn's k-means answers only in the dtype that it learned.
-            rows = as_block(X if present.all() else X[present])
-            labels[present] = self.estimator_.predict(rows)
+        labels = np.full(len(found.present), -1, np.int64)
+        if found.present.any():
+            rows, table = found.without_breaks()
+            X = as_block(rows) if table is None else hand_over(self.estimator_, table)
+            with explained(X):
+                labels[found.present] = self.estimator_.predict(X)
         return labels
 
     def _score_rows(self, X: Table, sequence_ids: Table) -> RowScores:
-        X = self._read_query(X)
-        chain, (starts, _) = self._state.chain, sequence_starts(sequence_ids, len(X))
-        positions = locate(chain.ids, self._predict(X))
-        density = StepDensity(self._state.spreads, chain, self._state.levels)
-        return density.score_rows(X, positions, starts, None)
+        state, found = self._ready(), self._open(X)
+        if not state.spreads.weights.any():
+            raise ValueError(
+                "A score is a density of the columns of numbers, and X has none. Use "
+                "surprise or score_sequence, which need only the labels."
+            )
+        starts, _ = sequence_starts(sequence_ids, len(found.present))
+        positions = locate(state.chain.ids, self._predict(found))
+        density = StepDensity(state.spreads, state.chain, state.levels)
+        return density.score_rows(found.numbers, positions, starts, None)
 
     def _path(self, X: Table, sequence_ids: Table) -> Path:
-        X = self._read_query(X)
-        starts, _ = sequence_starts(sequence_ids, len(X))
-        positions = locate(self._state.chain.ids, self._predict(X))
-        return make_path(positions, rows_with_values(X), starts)
+        state, found = self._ready(), self._open(X)
+        starts, _ = sequence_starts(sequence_ids, len(found.present))
+        positions = locate(state.chain.ids, self._predict(found))
+        return make_path(positions, found.present, starts)
+
+
+def _other_values(sheet: Sheet, numbers: Rows) -> Bools:
+    """Mark the rows that have a value in a column that is not numbers."""
+    found = np.zeros(len(numbers), bool)
+    for p in np.flatnonzero(np.isnan(numbers).all(axis=0)).tolist():
+        found |= ~find_missing(sheet.column(p), blank=True)
+    return found

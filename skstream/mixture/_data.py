@@ -8,6 +8,7 @@ import numpy as np
 from .._core.levels import Levels, add_levels, merge_levels, no_levels
 from .._core.moments import Spreads, stack
 from .._core.partitions import LocalPartitions, Partitions
+from .._core.sparse import rows_at_once
 from .._core.typing import Floats, Ints, Rows
 from .._core.validation import read_weights
 from ._missing import blank_rows, has_gaps
@@ -56,6 +57,7 @@ class Data(NamedTuple):
     sizes: Ints  # the rows in each part
     counts: Ints  # those of them that have weight
     overview: Overview
+    at_once: int  # the most rows to gather, which is few if they are sparse and wide
 
 
 class Sample(NamedTuple):
@@ -72,19 +74,22 @@ def as_part(X: Rows, weights: Floats | None = None) -> Part:
     return Part(X, np.where(blank_rows(X), 0.0, weights) if has_gaps(X) else weights)
 
 
-def _describe(part: Part) -> tuple[int, int, Spreads, Levels, float]:
+def _describe(part: Part) -> tuple[int, int, Spreads, Levels, float, int]:
     rows, weights, d = part.rows, part.weights, part.rows.shape[1]
     features = Spreads.zeros(1, d).plus(rows, weights)
     levels = add_levels(no_levels(d), rows, weights)
     count, heaviest = int(np.count_nonzero(weights)), float(weights.max(initial=0.0))
-    return len(rows), count, features, levels, heaviest
+    return len(rows), count, features, levels, heaviest, rows_at_once(rows, 2**62)
 
 
 def survey(parts: Partitions) -> Data:
     """Count and summarise parts that are each a `Part`."""
-    sizes, counts, features, levels, heaviest = zip(*parts.map(_describe), strict=True)
+    found = zip(*parts.map(_describe), strict=True)
+    sizes, counts, features, levels, heaviest, at_once = found
     whole = stack(*features).total(), reduce(merge_levels, levels), max(heaviest)
-    return Data(parts, np.array(sizes), np.array(counts), Overview(*whole))
+    return Data(
+        parts, np.array(sizes), np.array(counts), Overview(*whole), min(at_once)
+    )
 
 
 def local_data(X: Rows, weights: Floats) -> Data:

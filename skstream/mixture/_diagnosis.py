@@ -1,8 +1,11 @@
 """What the user of a mixture should be told, because only the user can mend it."""
 
+from functools import reduce
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._core.blocks import row_blocks
 from .._core.floors import step_variance
 from .._core.report import warn
 from .._core.typing import Rows
@@ -50,7 +53,8 @@ def warn_of_far_rows(X: Rows, fit: Fit) -> None:
     """Warn if a held-out value is so far out that its likelihood decides a search."""
     mean, variance = fit.features.means[0], fit.features.variances()[0]
     deviation = np.sqrt(np.maximum(variance, step_variance(fit.levels)))
-    gaps = np.fmax(np.fmax.reduce(X) - mean, mean - np.fmin.reduce(X))
+    each = (np.fmax.reduce(np.abs(X[rows] - mean)) for rows in row_blocks(*X.shape))
+    gaps = reduce(np.fmax, each)
     if len(far := np.flatnonzero((gaps > _FAR * deviation) & (variance > 0))):
         warn(
             f"A held-out value in features {far.tolist()} is over {_FAR:.0f} standard "

@@ -12,9 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
-from .._core.blocks import map_rows
+from .._core.blocks import map_rows, slices
 from .._core.fading import faded_weights
 from .._core.folds import check_fold, in_search
+from .._core.headers import COLUMN_ATTRIBUTES, check_headers
 from .._core.limits import check_memory
 from .._core.parameters import (
     check_flag,
@@ -27,6 +28,7 @@ from .._core.parameters import (
 )
 from .._core.partitions import Partitions
 from .._core.report import warn
+from .._core.sparse import REDUCE, rows_at_once
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
 from .._core.warm_up import WarmUp, Weighted
@@ -167,7 +169,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     """
 
     _fixed_params = ("n_components", "covariance_type", "init")
-    _allow_nan = True
+    _allow_nan = _allow_sparse = True
     _state: _State
     # During a warm start, the model as it was.
     _previous: "EMGaussianMixture | None" = None
@@ -216,7 +218,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts.
@@ -506,14 +508,15 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         if whole:
             self._learn_batch(local_data(X, weights))
         else:
-            self._learn_chunk(X, weights)
+            for rows in slices(len(X), rows_at_once(X, len(X))):
+                self._learn_chunk(X[rows], weights[rows])
         ready = self._state.fit is not None
         self.labels_ = self._classify(X)[0] if ready else np.full(len(X), -1)
 
     def _learn_partitions(self, parts: Partitions) -> None:
         rows = self._read_partitions(parts)[0]
         self._begin()
-        self._learn_batch(survey(rows.derive(as_part)))
+        self._learn_batch(survey(rows.view(as_part)))
 
     def _begin(self) -> None:
         """Make the checks that need the width, now rather than after buffering."""
@@ -524,7 +527,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             f"EM with n_components={k} and covariance_type={self.covariance_type!r} "
             f"on {d:,} features",
             "Lower n_components, reduce the features"
-            + (", or use covariance_type='diag'." if full else "."),
+            + (", or use covariance_type='diag'. " if full else ". ")
+            + REDUCE,
         )
         read_given(self._settings(), d)
         nothing = WarmUp(Weighted(np.empty((0, d)), np.empty(0)))
@@ -535,14 +539,14 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         if self._previous is None:
             return None
         old, new = (vars(model) | model._params for model in (self._previous, self))
-        columns = ("n_features_in_", "feature_names_in_")
-        for name in ("n_components", "covariance_type", *columns):
+        for name in ("n_components", "covariance_type", *COLUMN_ATTRIBUTES[:2]):
             if not np.array_equal(old.get(name, ()), new.get(name, ())):
                 raise ValueError(
                     f"warm_start cannot continue: {name} changed from "
                     f"{old.get(name)!r} to {new.get(name)!r}. Set it back, or set "
                     "warm_start=False to start afresh."
                 )
+        check_headers(old, new)
         return self._previous._state.fit
 
     def _check_observed(self, observed: NDArray[Any], n_rows: int) -> None:
@@ -602,6 +606,11 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _warm_up(self, before: WarmUp, X: Rows, weights: Floats) -> None:
         """Keep the chunk, and refit all kept rows if they have grown by a quarter."""
         fit, seed, settings = self._state.fit, self._state.seed, self._settings()
+        check_memory(
+            3 * (n_kept := before.size + len(X)) * X.shape[1],
+            f"Keeping the stream's first {n_kept:,} rows of {X.shape[1]:,} features",
+            f"Give smaller chunks. {REDUCE}",
+        )
         grown = before.plus(Weighted(np.asarray(X, np.float64), weights))
         kept, enough = grown.kept, sample_size(self.n_components, X.shape[1])
         if fit is None and self._lacking(kept):

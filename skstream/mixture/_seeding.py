@@ -12,7 +12,9 @@ from .._core.distances import nearest
 from .._core.floors import step_variance
 from .._core.kmeans import lloyd, search
 from .._core.levels import Levels
+from .._core.limits import check_memory
 from .._core.moments import Moments, stack, summarize
+from .._core.sparse import REDUCE
 from .._core.typing import Floats, Ints
 from ._components import Components, expand, has_cross_terms, precision_factors
 from ._data import Data, Overview, Sample, Settings, gather_sample
@@ -146,7 +148,9 @@ def starts(
     """
     init, given = settings.init, read_given(settings, data.overview.features.means.size)
     named = np.array([] if isinstance(init, str) else init, np.int64)
-    size = max(_SAMPLE_ROWS, 100 * settings.n_components)
+    size = max(min(_SAMPLE_ROWS, data.at_once), 100 * settings.n_components)
+    n, d = min(size, int(data.counts.sum())), data.overview.features.means.shape[1]
+    check_memory(4 * n * d, f"A start from {n:,} rows of {d:,} features", REDUCE)
     for attempt in attempts:
         sample = gather_sample(data, size, named, rng)
         seed_part = partial(_seed_part, data.overview, settings, given, attempt, rng)

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import check_array, get_tags
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.foreign import split_steps
-from .._core.tables import by_position, count_rows
+from .._core.foreign import split_steps, transformed
+from .._core.handover import hand_over
+from .._core.headers import open_as_learned
+from .._core.tables import count_rows
 from .._core.typing import Ints, Rows, Table
-from .._core.validation import check_values, unmask
+from .._core.validation import as_numbers, check_values
 
 # Clusters under these metrics are compact about their means.
 _NORMS = (
@@ -24,7 +26,7 @@ class Units(NamedTuple):
 
     name: str  # "row", "subject" or "window"
     ids: NDArray[Any]
-    of_row: Ints  # each row's position in `ids`; -1 in an unfinished window
+    of_row: Ints  # each row's position in `ids`; -1 for none
 
 
 def split_clusterer(estimator: Any) -> tuple[list[Any], Any]:
@@ -42,9 +44,7 @@ def unwrap(estimator: Any, X: Table) -> tuple[Any, Table]:
     """Return the clusterer of a fitted estimator or search, and X as it sees it."""
     head, model = split_clusterer(estimator)
     check_is_fitted(model)
-    for step in head:
-        X = step.transform(X)
-    return model, X
+    return model, hand_over(model, transformed(head, X))
 
 
 def unit_name(model: Any) -> str:
@@ -65,13 +65,10 @@ def find_units(model: Any, X: Table) -> Units:
     ids = model.predict_subjects(X)[0]
     if model.id_column_ is None:
         return Units(name, ids, rows)
-    if isinstance(X, list | tuple):
-        X = np.asarray(X, dtype=object)
-    cells = np.asarray(by_position(X)[:, model.id_column_])
-    if ids.dtype != object:
-        return Units(name, ids, np.unique(cells, return_inverse=True)[1])
-    position = {key: i for i, key in enumerate(ids)}
-    return Units(name, ids, np.array([position[cell] for cell in cells], np.int64))
+    cells = open_as_learned(model, X).column(model.id_column_)
+    position = {key: i for i, key in enumerate(ids.tolist())}
+    of_row = [position.get(cell, -1) for cell in cells.tolist()]
+    return Units(name, ids, np.array(of_row, np.int64))
 
 
 def check_means(model: Any, what: str, way_out: str) -> None:
@@ -96,8 +93,7 @@ def check_means(model: Any, what: str, way_out: str) -> None:
 def read_points(X: Table, what: str, way_out: str) -> Rows:
     """Return X as a dense array of finite numbers."""
     try:
-        points = check_array(unmask(X), ensure_all_finite=False, input_name="X")
-        points = points.astype(np.float64) if points.dtype == object else points
+        points = as_numbers(X)
         check_values(points, "X", allow_nan=False)
     except (TypeError, ValueError) as error:
         raise ValueError(

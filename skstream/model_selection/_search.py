@@ -9,6 +9,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from .._core.foreign import size_parameter
+from .._core.handover import hand_over
 from .._core.parameters import check_common, draw_seed, is_integer
 from .._core.report import progress, warn
 from .._core.typing import Ints, Seed, Table
@@ -90,6 +91,7 @@ def prepare(
         )
     seed = draw_seed(random_state)
     for step in head:
-        X = _seeded(step, seed).fit_transform(X)
+        X = _seeded(step, seed).fit_transform(hand_over(step, X))
+    X = hand_over(model, X)
     ks = np.unique(np.array(values, np.int64))
     return Search(_seeded(model, seed), name, ks, seed, n_jobs, verbose), X

@@ -1,7 +1,6 @@
 """Figures, panels, time axes and the marks that several displays share."""
 
 import math
-from datetime import UTC, date, timedelta
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -207,28 +206,6 @@ _UNITS: dict[Any, str] = {
     "s": "seconds",
     "ms": "ms",
 }
-
-
-def read_times(times: Table) -> tuple[Rows | None, Any]:
-    """Return times as numbers, durations or dates in UTC, and their time zone.
-
-    The times are None unless they are such, in order, and with none missing.
-    """
-    dtype = getattr(times, "dtype", None)
-    zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
-    if hasattr(getattr(times, "array", None), "to_timestamp"):  # pandas' periods
-        times = times.array.to_timestamp()
-    found = np.asarray(times, "datetime64[us]" if zone else None)
-    if found.ndim != 1:
-        return None, None
-    if found.dtype == object and all(isinstance(t, date) for t in found):
-        if len(found) and (zone := getattr(found[0], "tzinfo", None)):
-            found = np.array([t.astimezone(UTC).replace(tzinfo=None) for t in found])
-        found = found.astype("datetime64[us]")
-    elif found.dtype == object and all(isinstance(t, timedelta) for t in found):
-        found = found.astype("timedelta64[us]")
-    is_valid = found.dtype.kind in "fiumM" and np.isfinite(found).all()
-    return found if is_valid and (found[1:] >= found[:-1]).all() else None, zone
 
 
 class TimeAxis:

@@ -103,7 +103,7 @@ class ClusterDisplay(Display):
             raise ValueError(f"features has {name!r}, which is categorical. Drop it.")
         sample, n_rows = sample_rows(source.X, max_rows)
         labels = np.asarray(model.predict(sample))
-        rows = as_floats(sample, numeric)
+        rows = as_floats(sample, numeric, model)
         centers = as_floats(model.cluster_centers_, numeric)
         ids = getattr(model, "state_ids_", np.arange(len(centers)))
         live = np.isin(ids, labels) | (getattr(model, "cluster_counts_", 1) > 0)

@@ -158,7 +158,7 @@ class StateGraphDisplay(Display):
         rows, labels, n_rows = np.empty((0, len(source.names))), np.empty(0, int), 0
         if X is not None:
             sample, n_rows = sample_rows(source.X, max_rows)
-            labels, rows = model.predict(sample), as_floats(sample)
+            labels, rows = model.predict(sample), as_floats(sample, (), model)
         if layout == "graph":
             places, points = by_transitions(len(shown), edges[kept]), np.empty((0, 2))
             names = []

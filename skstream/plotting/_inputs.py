@@ -7,11 +7,12 @@ from scipy.sparse import issparse
 from sklearn.utils import resample
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.foreign import split_steps
+from .._core.foreign import split_steps, transformed
+from .._core.handover import hand_over
+from .._core.headers import learned_names
 from .._core.parameters import check_integer
-from .._core.tables import count_rows
+from .._core.tables import count_rows, open_named, open_table, take_rows
 from .._core.typing import Floats, Ints, Rows, Table
-from .._core.validation import read_numbers, unmask
 
 
 class Source(NamedTuple):
@@ -32,9 +33,11 @@ def read_source(estimator: Any, X: Table, needs: str, kind: str) -> Source:
     head, model = split_steps(estimator)
     if hasattr(model, "fit") and not isinstance(model, type):
         check_is_fitted(model)
-    names = list(X.columns) if hasattr(X, "columns") else None
+    names = getattr(open_named(X), "names", None)
     for step in head:
-        X, names = None if X is None else step.transform(X), _names_out(step, names)
+        names = _names_out(step, names)
+    if X is not None:
+        X = hand_over(model, transformed(head, X))
     if isinstance(model, type) or needs not in dir(model):
         got = model if isinstance(model, type) else type(model).__name__
         inner = [n for n in ("reclustered_", "estimator_") if n in dir(model)]
@@ -65,20 +68,17 @@ def sample_rows(X: Table, max_rows: int) -> tuple[Table, int]:
     """Return at most `max_rows` rows, the same every time, and how many X has."""
     check_integer("max_rows", max_rows, 1)
     if (n_rows := count_rows(X)) > max_rows:
-        X = resample(X, replace=False, n_samples=max_rows, random_state=0)
+        rows = resample(
+            np.arange(n_rows), replace=False, n_samples=max_rows, random_state=0
+        )
+        X = take_rows(X, rows)
     return X, n_rows
 
 
-def as_floats(X: Table, columns: Table = None) -> Floats:
-    """Convert a small table, of which only `columns` need be numbers, or are kept."""
-    X = X.toarray() if issparse(X) else unmask(X)
-    if (cells := np.asarray(X)).dtype.kind in "fiub":
-        return cells.astype(np.float64)
-    cells = np.asarray(X, dtype=object)
-    numbers = np.full(cells.shape, np.nan)
-    for j in range(cells.shape[1]) if columns is None else columns:
-        numbers[:, j] = read_numbers(cells[:, j], f"Column {j} of X")
-    return numbers
+def as_floats(X: Table, columns: Table = None, model: Any = None) -> Floats:
+    """Convert a small table, of which only `columns` need be numbers."""
+    sheet = open_table(X.toarray() if issparse(X) else X, learned_names(model))
+    return sheet.numbers(columns).astype(np.float64)
 
 
 def heaviest(counts: Floats, most: int) -> Ints:

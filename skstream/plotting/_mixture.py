@@ -146,7 +146,7 @@ class MixtureDisplay(Display):
         rows, shares, n_rows = means[:0], np.empty((0, len(means))), 0
         if X is not None:
             sample, n_rows = sample_rows(source.X, max_rows)
-            shares, rows = model.predict_proba(sample), as_floats(sample)
+            shares, rows = model.predict_proba(sample), as_floats(sample, model=model)
             if membership == "hard":
                 shares = 1.0 * (shares.argmax(axis=1)[:, None] == np.arange(len(means)))
         most = most if len(columns) <= most else 2

@@ -115,7 +115,7 @@ class BFRDisplay(Display):
         if X is not None:
             sample, n_rows = sample_rows(source.X, max_rows)
             labels = model.predict(sample)
-            points = view.on_plane(as_floats(sample), labels)
+            points = view.on_plane(as_floats(sample, model=model), labels)
         return cls(
             sets=sets,
             centers=view.on_plane(centers, ids),

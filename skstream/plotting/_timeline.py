@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.tables import count_rows, open_named
+from .._core.times import read_times, zone_of
 from .._core.typing import Floats, Ints, Rows, Table
 from ._canvas import (
     Axes,
@@ -12,7 +14,6 @@ from ._canvas import (
     TimeAxis,
     label_axes,
     name_ticks,
-    read_times,
     whole_ticks,
 )
 from ._inputs import read_source
@@ -37,25 +38,36 @@ def _extremes(values: Floats, bins: Ints) -> Ints:
     return np.union1d(order[firsts], order[np.append(firsts[1:], len(bins)) - 1])
 
 
+def _ordered_times(times: Table) -> Rows:
+    found = read_times(times, "times")
+    if not (np.isfinite(found).all() and (found[1:] >= found[:-1]).all()):
+        raise ValueError("Some are out of order or missing.")
+    return found
+
+
 def _own_times(X: Table) -> Table:
     """Return the index of a pandas frame, if it can serve as times."""
-    if not hasattr(X, "iloc") or read_times(X.index)[0] is None:
+    index = getattr(open_named(X), "index", None)
+    if index is None or (type(index).__name__ == "RangeIndex" and not index.name):
         return None
-    return (
-        None if type(X.index).__name__ == "RangeIndex" and not X.index.name else X.index
-    )
+    try:
+        _ordered_times(index)
+    except ValueError:
+        return None
+    return index
 
 
 def _step_times(
     times: Table, n_rows: int, n_steps: int, stride: int
 ) -> tuple[Rows, Any]:
     """Return a time for each step, which is `stride` rows long, and the time zone."""
-    found, zone = read_times(times)
-    if found is None:
+    try:
+        found, zone = _ordered_times(times), zone_of(times)
+    except ValueError as error:
         raise ValueError(
             "times must be a flat list of numbers, dates or durations, in order and "
-            "with none missing. Convert or sort them, or leave times as None."
-        )
+            f"with none missing. {error} Convert or sort them, or leave times as None."
+        ) from None
     if len(found) not in (n_rows, n_steps):
         windows = f" or the {n_steps} windows" if n_steps != n_rows else ""
         raise ValueError(
@@ -151,8 +163,8 @@ class TimelineDisplay(Display):
             where = "The model's latest call" if X is None else "X"
             raise ValueError(f"{where} has no labelled {names[0]}. Pass an X that has.")
 
-        n_rows = len(model.labels_ if X is None else rows)
-        if times is None and X is not None and len(X) == n_rows:
+        n_rows = count_rows(model.labels_ if X is None else rows)
+        if times is None and X is not None and count_rows(X) == n_rows:
             times = _own_times(X)
         at, zone = first + np.arange(len(labels)), None
         if times is not None:

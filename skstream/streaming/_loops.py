@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.metrics import check_scoring
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._core.foreign import require
 from .._core.parameters import check_integer
 from .._core.report import progress
-from .._core.tables import count_rows
+from .._core.tables import count_rows, is_record, to_pandas
 from .._core.typing import Floats, Ints, Table
 from ._steps import (
     Keywords,
@@ -51,8 +51,8 @@ def fit_stream(
     estimator : estimator with `partial_fit`
         It learns in place, and continues from what it knows.
     chunks : iterable or callable
-        Each item is an array, a data frame or an Arrow batch; or ``(X, y)``; or a dict
-        of `partial_fit`'s arguments, such as ``{"X": X, "sample_weight": w}``. A
+        Each item is a table or a dict of one row; or ``(X, y)``; or a dict of
+        `partial_fit`'s arguments, such as ``{"X": X, "sample_weight": w}``. A
         callable is given the number of chunks already learned and returns the rest.
     checkpoint : str or path-like, default=None
         A file for the model and its position, which `load` can open. If it exists, the
@@ -256,19 +256,23 @@ def read_chunks(chunks: Iterable[Any]) -> Iterator[tuple[Table, Keywords]]:
 def _unpack(chunk: Any) -> tuple[Table, Keywords]:
     X: Table = chunk
     keywords: Keywords = {}
-    if isinstance(chunk, Mapping):
+    if isinstance(chunk, Mapping) and not (is_record(chunk) or issparse(chunk)):
         keywords = dict(chunk)
         if "X" not in keywords:
             raise ValueError(
-                f"A chunk given as a dict needs the key 'X'; got {list(chunk)}."
+                f"A chunk given as a dict needs the key 'X'; got {list(chunk)}. Only a "
+                "dict of single values is a row."
             )
         X = keywords.pop("X")
     elif isinstance(chunk, tuple) and len(chunk) == 2:
         if isinstance(chunk[1], Mapping):
             X, keywords = chunk[0], dict(chunk[1])
-        elif len(getattr(chunk[0], "shape", ())) == 2:  # else it is two rows
+        elif _is_table(chunk[0]):
             X, keywords = chunk[0], {"y": chunk[1]}
-    if type(X).__module__.startswith("pyarrow"):
-        require("pandas", "examples", "Reading Arrow batches")
-        X = X.to_pandas()
-    return X, keywords
+    return to_pandas(X), keywords
+
+
+def _is_table(X: Any) -> bool:
+    """Tell the X of a pair (X, y) from the first of two rows."""
+    is_column = hasattr(X, "to_frame") and isinstance(X.name, str | None)
+    return is_column or is_record(X) or len(getattr(X, "shape", ())) == 2

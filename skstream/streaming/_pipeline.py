@@ -1,9 +1,8 @@
 """The StreamPipeline estimator."""
 
-from copy import deepcopy
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-from sklearn.base import clone
+import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, process_routing
@@ -13,10 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 from .._compat.migrations import stamped, upgraded
 from .._core.base import StreamEstimator
 from .._core.folds import in_search
+from .._core.handover import explained, hand_over, hint_before, wants_table
+from .._core.headers import check_headers, columns_of
 from .._core.parameters import check_integer, draw_seed
-from .._core.tables import count_rows
+from .._core.report import gathered_hints, hint
+from .._core.tables import count_rows, is_empty, open_named
 from .._core.typing import Table
-from .._core.validation import is_empty
 from .._core.warm_up import refit_due
 from ._steps import (
     Keywords,
@@ -25,38 +26,21 @@ from ._steps import (
     check_streamable,
     compact,
     has_seen_data,
+    has_to_learn,
     is_blank,
     is_incremental,
     is_routing,
     is_stateless,
+    learn_chunk,
+    learning_method,
+    restore,
     route_keywords,
-    seeded,
+    show_columns,
     snapshot,
     takes,
     unseeded,
 )
-from ._storage.values import copy_table
-
-
-class _Call(NamedTuple):
-    """The arguments of one `partial_fit`, with the keywords sorted by step."""
-
-    X: Table
-    y: Table
-    learn: dict[str, Keywords]
-    transform: dict[str, Keywords]
-    ends_sequence: bool = False
-
-    def copy(self) -> "_Call":
-        return deepcopy(self._replace(X=None))._replace(X=copy_table(self.X))
-
-
-class _WarmUp(NamedTuple):
-    transformers: tuple[str, ...]  # those that are still to learn
-    calls: tuple[_Call, ...] = ()
-    n_rows: int = 0
-    n_learned: int = 0  # the rows that the transformers have learned from
-    seed: int | None = None  # stands in for random_state=None, so replays repeat
+from ._warm_up import PATIENCE, Call, NotEnoughError, WarmUp, check_joinable, relearn
 
 
 def _inherited(method: str) -> Any:
@@ -67,16 +51,17 @@ def _inherited(method: str) -> Any:
 class StreamPipeline(Pipeline):
     """A :class:`~sklearn.pipeline.Pipeline` with `partial_fit`.
 
-    Steps with `partial_fit` learn from each chunk. Stateless steps, and those in a
-    :class:`~sklearn.frozen.FrozenEstimator`, pass it through. `partial_fit` refuses
-    any other step by name.
+    The last step learns from every chunk. Transformers learn from the warm-up, by
+    `partial_fit` or else by `fit` on its rows, and then freeze. Stateless steps, and
+    those in a :class:`~sklearn.frozen.FrozenEstimator`, pass chunks through.
 
     Parameters
     ----------
     steps : list of (str, estimator)
     warm_up : int or None, default=1000
         The transformers freeze after the chunk that brings the stream to this many
-        rows. With None they never do, and the space shifts under the clusters.
+        rows. With None they never do, and the space shifts under the clusters; each
+        then needs `partial_fit`, or to be fitted beforehand.
     transform_input : list of str, default=None
         As in `Pipeline`, for `fit` only.
     memory : str or joblib.Memory, default=None
@@ -90,7 +75,8 @@ class StreamPipeline(Pipeline):
         Whether the transformers have stopped learning, as they have after `fit`.
         Until then, labels are provisional.
     labels_ : ndarray of shape (n_samples,)
-        The last step's, like every fitted attribute that `Pipeline` lacks.
+        The last step's, like every fitted attribute that `Pipeline` lacks; -1 while
+        a step waits for enough rows.
 
     Notes
     -----
@@ -115,7 +101,8 @@ class StreamPipeline(Pipeline):
     True
     """
 
-    _warming: _WarmUp | None = None
+    frozen_: bool
+    _warming: WarmUp | None = None
     # The weights of `score` are the last step's to request.
     __metadata_request__score: ClassVar = {"sample_weight": UNUSED}
 
@@ -146,25 +133,28 @@ class StreamPipeline(Pipeline):
             the steps' requests decide instead.
         """
         self._check_warm_up()
-        check_streamable(self.steps)
+        check_streamable(self.steps, self.warm_up is not None)
         if self.transform_input is not None:
             raise ValueError("partial_fit cannot use transform_input. Set it to None.")
-        call = self._route(X, y, params)
-        last = self.steps[-1][1]
+        call, last = self._route(X, y, params), self.steps[-1][1]
         if is_empty(X):
             if isinstance(last, StreamEstimator | StreamPipeline):
                 last.partial_fit(X)
+                self.__dict__.pop("labels_", None)
+            else:
+                self._label(np.empty(0, np.int64))
             return self
         started = "frozen_" in vars(self)
-        with all_or_nothing(snapshot([last if started and self.frozen_ else self])):
-            if not started:
-                self._start()
-            if self._warming is not None and self.warm_up is not None:
-                self._warm(self._warming, call)
-                return self
-            self._warming = None
-            self.frozen_: bool = self.frozen_ or self.warm_up is not None
-            self._pass(call, self.steps[-1:] if self.frozen_ else self.steps, started)
+        with all_or_nothing(snapshot([self])), explained(X):
+            self.__dict__.pop("labels_", None)
+            given = () if self._warming is None else self._warming.hints
+            with gathered_hints() as hints:
+                self._learn(call._replace(X=self._read(X, not started)), started)
+            new = [message for message in hints if message not in given]
+            if new and self._warming is not None:
+                self._warming = self._warming._replace(hints=(*given, *new))
+            for message in new:
+                hint(message)
         return self
 
     def freeze(self) -> Self:
@@ -173,6 +163,7 @@ class StreamPipeline(Pipeline):
             raise NotFittedError(
                 "This StreamPipeline has seen no data. Call partial_fit before freeze."
             )
+        self._check_not_waiting()
         self._warming, self.frozen_ = None, True
         return self
 
@@ -203,8 +194,22 @@ class StreamPipeline(Pipeline):
     @_inherited("predict")
     def predict(self, X: Table, **params: Any) -> Any:
         """Transform X, and return the last step's labels."""
-        self._check_ready()
-        return super().predict(X, **params)
+        return self._ask("predict", X, params)
+
+    @_inherited("predict_proba")
+    def predict_proba(self, X: Table, **params: Any) -> Any:
+        """Transform X, and return the last step's probabilities."""
+        return self._ask("predict_proba", X, params)
+
+    @_inherited("score_samples")
+    def score_samples(self, X: Table) -> Any:
+        """Transform X, and return the last step's score of each row."""
+        return self._ask("score_samples", X, {})
+
+    @_inherited("transform")
+    def transform(self, X: Table, **params: Any) -> Any:
+        """Send X through every step."""
+        return self._ask("transform", X, params)
 
     @_inherited("score")
     def score(
@@ -221,9 +226,11 @@ class StreamPipeline(Pipeline):
         ):
             params["sample_weight"] = sample_weight
         routed = process_routing(self, "score", **params) if is_routing() else None
-        for name, step in transformers:
-            if not is_blank(step):
-                X = step.transform(X, **routed[name]["transform"] if routed else {})
+        with explained(X):
+            X = self._read(X, False)
+            for name, step in transformers:
+                if not is_blank(step):
+                    X = step.transform(X, **routed[name]["transform"] if routed else {})
         return last.score(X, y, **routed[last_name]["score"] if routed else params)
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -232,8 +239,10 @@ class StreamPipeline(Pipeline):
         for name, route in router:
             if name not in self.named_steps:  # as is the route to callbacks
                 continue
-            if is_incremental(self.named_steps[name]):
-                route.mapping.add(caller="partial_fit", callee="partial_fit")
+            step = self.named_steps[name]
+            if is_incremental(step) or not is_stateless(step):
+                callee = learning_method(step, "partial_fit")
+                route.mapping.add(caller="partial_fit", callee=callee)
             if name != self.steps[-1][0]:
                 route.mapping.add(caller="partial_fit", callee="transform")
         return router
@@ -248,6 +257,8 @@ class StreamPipeline(Pipeline):
         part = super().__getitem__(index)
         if isinstance(index, slice):
             part.warm_up = self.warm_up
+            if "_headers_in_" in vars(self) and part.steps[:1] == self.steps[:1]:
+                part._headers_in_ = self._headers_in_
         return part
 
     def __getattr__(self, name: str) -> Any:
@@ -257,8 +268,42 @@ class StreamPipeline(Pipeline):
             return getattr(self.steps[-1][1], name)
         return object.__getattribute__(self, name)
 
+    def _read(self, X: Table, first: bool, afresh: bool = False) -> Table:
+        """Do for a first step of scikit-learn's what our own estimators do with X."""
+        if first:
+            self.__dict__.pop("_headers_in_", None)
+        X = hand_over(self, X, afresh)
+        if (sheet := open_named(X) if hasattr(X, "columns") else None) is None:
+            return X
+        if wants_table(self):
+            found = columns_of(sheet)
+            check_headers(self.__dict__, found)
+            if first:
+                hint_before(self, sheet)
+                if "_headers_in_" in found:
+                    self._headers_in_ = found["_headers_in_"]
+        return X
+
+    def _ask(self, method: str, X: Table, params: Keywords) -> Any:
+        self._check_ready()
+        with explained(X):
+            return getattr(super(), method)(self._read(X, False), **params)
+
+    def _label(self, labels: Table) -> None:
+        """Stand in for the `labels_` of a last step that did not see this chunk."""
+        if hasattr(self.steps[-1][1], "fit_predict"):
+            self.labels_ = labels
+
+    def _check_not_waiting(self) -> None:
+        if self._warming is not None and self._warming.waiting:
+            raise NotFittedError(
+                "This StreamPipeline instance is not fitted yet: it needs "
+                f"{self._warming.waiting}. Call partial_fit with more data."
+            )
+
     def _check_ready(self) -> None:
-        """Let a last step that waits for rows say so; Pipeline would blame `fit`."""
+        """Let a step that waits for rows say so; Pipeline would blame `fit`."""
+        self._check_not_waiting()
         if isinstance(last := self.steps[-1][1], StreamEstimator) and last._has_state():
             last._ready()
 
@@ -272,97 +317,105 @@ class StreamPipeline(Pipeline):
             bare = {key: params.pop(key) for key in list(params) if "__" not in key}
             for name, share in route_keywords(self.steps, "fit", bare).items():
                 params = {f"{name}__{key}": v for key, v in share.items()} | params
-        with all_or_nothing(snapshot([self])):
-            result = getattr(super(), method)(X, y, **params)
+        with all_or_nothing(snapshot([self], refit=True)), explained(X):
+            self.__dict__.pop("labels_", None)
+            with gathered_hints() as hints:
+                result = getattr(super(), method)(
+                    self._read(X, True, True), y, **params
+                )
+            for message in hints:
+                hint(message)
             for _, step in self.steps:
                 compact(step)
             self._warming, self.frozen_ = None, self.warm_up is not None
         return result
 
-    def _route(self, X: Table, y: Table, params: Keywords) -> _Call:
+    def _route(self, X: Table, y: Table, params: Keywords) -> Call:
         if not (params and is_routing()):
-            return _Call(X, y, route_keywords(self.steps, "partial_fit", params), {})
+            return Call(X, y, route_keywords(self.steps, "partial_fit", params), {})
         routed = process_routing(self, "partial_fit", **params)
-        learn, transform = (
-            {
-                name: dict(routed[name].get(method, {}))
-                for name in routed
-                if name in self.named_steps
-            }
-            for method in ("partial_fit", "transform")
-        )
-        return _Call(X, y, learn, transform)
+        learn, transform = {}, {}
+        for name, step in self.steps:
+            share = routed.get(name, {})
+            learn[name] = dict(share.get(learning_method(step, "partial_fit"), {}))
+            transform[name] = dict(share.get("transform", {}))
+        return Call(X, y, learn, transform)
+
+    def _learn(self, call: Call, started: bool) -> None:
+        if not started:
+            self._start()
+        state = self._warming
+        if state is not None and (self.warm_up is not None or state.waiting):
+            return self._warm(state, call)
+        self._warming = None
+        self.frozen_ = self.frozen_ or self.warm_up is not None
+        self._pass(call, self.steps[-1:] if self.frozen_ else self.steps, started)
 
     def _start(self) -> None:
         """Begin a warm-up, if any transformer has yet to learn."""
         self.frozen_ = False
-        *transformers, (last_name, last) = self.steps
-        new = [n for n, s in transformers if is_incremental(s) and not has_seen_data(s)]
+        last_name, last = self.steps[-1]
+        transformers = self.steps[: -1 if is_incremental(last) else None]
+        new = [name for name, step in transformers if has_to_learn(step)]
         if new and is_incremental(last) and has_seen_data(last):
             raise ValueError(
                 f"Step {last_name!r} has already learned, in a space that the unfitted "
                 f"step {new[0]!r} would change. Fit both or neither beforehand."
             )
         if new and self.warm_up is not None:
-            self._warming = _WarmUp(tuple(new))
+            self._warming = WarmUp(tuple(new))
 
-    def _pass(self, call: _Call, learners: Steps, started: bool = True) -> None:
+    def _pass(self, call: Call, learners: Steps, started: bool = True) -> None:
         """Send a chunk through the steps, of which the `learners` learn from it."""
         X, learning = call.X, dict(learners)
         for name, step in self.steps:
             if name in learning and is_incremental(step):
-                _learn(step, X, call.y, call.learn.get(name, {}))
+                learn_chunk(step, X, call.y, call.learn.get(name, {}))
             elif not started:
-                _show_columns(step, X, call.y)
+                show_columns(step, X, call.y)
             if name != self.steps[-1][0] and not is_blank(step):
                 X = step.transform(X, **call.transform.get(name, {}))
 
-    def _warm(self, state: _WarmUp, call: _Call) -> None:
-        n_rows = state.n_rows + count_rows(call.X)
-        is_over = n_rows >= (enough := self.warm_up or 0)
+    def _warm(self, state: WarmUp, call: Call) -> None:
+        n_new, enough = count_rows(call.X), self.warm_up or 0
+        n_rows, steps = state.n_rows + n_new, dict(self.steps)
+        is_whole = not all(is_incremental(steps.get(n)) for n in state.transformers)
+        if state.calls and (is_whole or state.waiting):
+            check_joinable(state.calls[0].X, call.X)
         # Copied because the caller may fill the same array with the next chunk.
-        kept = () if is_over else (call.copy(),)
-        if refit_due(n_rows, state.n_learned, enough, growth=2):
-            # And again because a step with copy=False writes into its input.
-            copies = [*map(_Call.copy, state.calls), call]
-            state = state._replace(n_learned=n_rows, seed=self._relearn(state, copies))
-        else:
-            self._pass(call, self.steps[-1:])
-        state = state._replace(calls=state.calls + kept, n_rows=n_rows)
-        self._warming = None if is_over else state
-        self.frozen_ = is_over
+        kept = [call.copy()] if n_rows < max(enough, PATIENCE) else []
+        is_due = refit_due(n_rows, state.n_learned, enough, growth=2)
+        if not is_due:
+            try:
+                with all_or_nothing(snapshot([self.steps[-1][1]] * is_whole)):
+                    self._pass(call, self.steps[-1:])
+            except (TypeError, ValueError):
+                if not is_whole:
+                    raise
+                is_due, call = True, kept[-1].copy()  # a new category, perhaps
+        if is_due:
+            state = self._refit(state, call, n_rows)
+        self.frozen_ = n_rows >= enough and not state.waiting
+        state = state._replace(calls=(*state.calls, *kept), n_rows=n_rows)
+        self._warming = None if self.frozen_ else state
 
-    def _relearn(self, state: _WarmUp, calls: list[_Call]) -> int | None:
-        """Teach each step every chunk before the next sees one; return the seed."""
-        seed = state.seed
-        for name, step in self.steps:
-            is_last = name == self.steps[-1][0]
-            if is_incremental(step) and (is_last or name in state.transformers):
-                if state.calls:
-                    step.__dict__ = vars(clone(step))
-                if (names := unseeded(step)) and seed is None:
-                    seed = draw_seed(None)
-                with seeded(step, names, seed):
-                    for call in calls:
-                        _learn(step, call.X, call.y, call.learn.get(name, {}))
-                        if is_last and call.ends_sequence:
-                            step.end_sequence()
-            else:
-                _show_columns(step, calls[0].X, calls[0].y)
-            if not (is_last or is_blank(step)):
-                calls = [
-                    c._replace(X=step.transform(c.X, **c.transform.get(name, {})))
-                    for c in calls
-                ]
-        return seed
-
-
-def _learn(step: Any, X: Table, y: Table, keywords: Keywords) -> None:
-    step.partial_fit(X, y, **keywords)
-    compact(step)
-
-
-def _show_columns(step: Any, X: Table, y: Table) -> None:
-    """Fit a stateless step that has seen no data, so that it knows its columns."""
-    if is_stateless(step) and not (is_blank(step) or hasattr(step, "n_features_in_")):
-        step.fit(X, y)
+    def _refit(self, state: WarmUp, call: Call, n_rows: int) -> WarmUp:
+        """Start the steps afresh on all chunks, unless these are too few."""
+        learners = [s for n, s in self.steps if n in state.transformers]
+        learners += [last] if is_incremental(last := self.steps[-1][1]) else []
+        if state.seed is None and any(map(unseeded, learners)):
+            state = state._replace(seed=draw_seed(None))
+        patience = max(self.warm_up or 0, PATIENCE)
+        may_wait, n_new = not state.n_learned and n_rows < patience, count_rows(call.X)
+        before = snapshot([step for _, step in self.steps] * may_wait)
+        try:
+            # Copied again because a step with copy=False writes into its input.
+            calls = [*map(Call.copy, state.calls), call]
+            relearn(self.steps, state, calls, patience * may_wait)
+        except NotEnoughError as lack:
+            restore(before)
+            self._label(np.full(n_new, -1))
+            return state._replace(waiting=str(lack))
+        if state.waiting and len(labels := getattr(last, "labels_", ())) > n_new:
+            self._label(labels[-n_new:])  # its first call had earlier chunks too
+        return state._replace(n_learned=n_rows, waiting=None)

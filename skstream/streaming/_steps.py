@@ -16,6 +16,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import StreamEstimator
+from .._core.typing import Table
 
 Steps: TypeAlias = list[tuple[str, Any]]
 Keywords: TypeAlias = dict[str, Any]
@@ -65,7 +66,29 @@ def has_seen_data(step: Any) -> bool:
     return hasattr(step, "n_features_in_") or is_ready(step)
 
 
-def check_streamable(steps: Steps) -> None:
+def _parts(step: Any) -> list[Any]:
+    """Return the estimators that do the work of a pipeline, a union or the like."""
+    if isinstance(step, Pipeline):
+        return [part for _, part in step.steps]
+    if isinstance(step, FeatureUnion):
+        return [part for _, part in step.transformer_list]
+    if isinstance(step, ColumnTransformer):
+        return [part for _, part, _ in getattr(step, "transformers_", ())]
+    return []
+
+
+def has_to_learn(step: Any) -> bool:
+    """Tell whether a step, or a part of it, is still to be fitted."""
+    if is_incremental(step):
+        return not has_seen_data(step)
+    if is_stateless(step):
+        return False
+    if isinstance(step, Pipeline | FeatureUnion):
+        return any(map(has_to_learn, _parts(step)))
+    return not has_seen_data(step)
+
+
+def check_streamable(steps: Steps, has_warm_up: bool) -> None:
     """Refuse, by name, a step that cannot take part in `partial_fit`."""
     names = [name for name, _ in steps]
     if not names or len(set(names)) < len(names) or any("__" in n for n in names):
@@ -81,13 +104,39 @@ def check_streamable(steps: Steps) -> None:
                 f"Step {name!r} must be 'passthrough' or an estimator with a {needed} "
                 f"method; got {step!r}."
             )
-        if not (is_incremental(step) or is_stateless(step)):
+        if is_incremental(step) or is_stateless(step):
+            continue
+        what = f"Step {name!r} ({type(step).__name__}) has no partial_fit"
+        is_model = name == names[-1] and (
+            hasattr(step, "fit_predict") or not hasattr(step, "transform")
+        )
+        if is_model or not hasattr(step, "__sklearn_tags__"):
             raise TypeError(
-                f"Step {name!r} ({type(step).__name__}) has no partial_fit, so it "
-                "cannot learn from a stream. Replace it, or fit it on a sample and "
-                "wrap it in sklearn.frozen.FrozenEstimator. If it learns nothing, "
-                "use a FunctionTransformer or set its requires_fit tag to False."
+                f"{what}, so it cannot learn from a stream. Replace it, or fit it on a "
+                "sample and wrap it in sklearn.frozen.FrozenEstimator."
             )
+        if not has_warm_up and has_to_learn(step):
+            raise TypeError(
+                f"{what}, so it can learn only from a warm-up. Give warm_up a number "
+                "of rows, or fit the step on a sample first."
+            )
+
+
+def learn_chunk(step: Any, X: Table, y: Table, keywords: Keywords) -> None:
+    """Call a step's `partial_fit`."""
+    step.partial_fit(X, y, **keywords)
+    compact(step)
+
+
+def show_columns(step: Any, X: Table, y: Table) -> None:
+    """Fit a stateless step that has seen no data, so that it knows its columns."""
+    if is_stateless(step) and not (is_blank(step) or hasattr(step, "n_features_in_")):
+        step.fit(X, y)
+
+
+def learning_method(step: Any, method: str) -> str:
+    """Name the method by which a step learns when the pipeline's `method` is called."""
+    return method if is_incremental(step) else "fit"
 
 
 def takes(step: Any, method: str, keyword: str, *, by_name: bool = False) -> bool:
@@ -122,14 +171,19 @@ def route_keywords(steps: Steps, method: str, params: Keywords) -> dict[str, Key
         name, prefixed, keyword = key.partition("__")
         if not prefixed:
             name, keyword = next(reversed(learners), ""), key
-        if not takes(learners.get(name), method, keyword):
+        if not takes(
+            step := learners.get(name), learning_method(step, method), keyword
+        ):
             raise TypeError(
                 f"{method} got the keyword {key!r}, but step {name!r} does not take "
                 f"{keyword!r}. Drop it, or write <step>__{keyword} for another of the "
                 f"steps that learn: {list(learners)}."
             )
         for taker in [name] if prefixed else learners:
-            if taker == name or takes(learners[taker], method, keyword, by_name=True):
+            how = learning_method(step := learners[taker], method)
+            # scikit-learn's own Pipeline takes only keywords that name a step.
+            is_open = taker != name and type(step) is not Pipeline
+            if taker == name or (is_open and takes(step, how, keyword, by_name=True)):
                 shares[taker][keyword] = params[key]
     return shares
 
@@ -146,6 +200,8 @@ def compact(step: Any) -> None:
             and not value.flags.forc
         ):
             vars(step)[name] = value.copy("K")
+    for part in _parts(step):
+        compact(part)
 
 
 def unseeded(step: Any) -> list[str]:
@@ -170,16 +226,25 @@ def seeded(step: Any, names: Iterable[str], seed: int | None) -> Iterator[None]:
 Snapshot: TypeAlias = list[tuple[Any, dict[str, Any]]]
 
 
-def snapshot(estimators: Iterable[Any]) -> Snapshot:
-    """Pair each estimator, and each step of a pipeline, with its attributes."""
+def snapshot(estimators: Iterable[Any], refit: bool = False) -> Snapshot:
+    """Pair each estimator, and each step of a pipeline, with its attributes.
+
+    It can undo a `partial_fit`, and with `refit` also a `fit`.
+    """
     taken: Snapshot = []
     for estimator in estimators:
         if isinstance(estimator, Pipeline):
             taken.append((estimator, vars(estimator) | {"steps": estimator.steps[:]}))
-            taken += snapshot(step for _, step in estimator.steps)
-        elif isinstance(estimator, StreamEstimator):  # never writes into its state
+            is_frozen = vars(estimator).get("frozen_") and not refit
+            taken += snapshot(_parts(estimator)[-1 if is_frozen else 0 :], refit)
+        elif isinstance(estimator, FrozenEstimator | str | type | None):
+            continue
+        # Ours never write into their state, and a warm-up fits new copies of the rest.
+        elif isinstance(estimator, StreamEstimator) or not (
+            refit or is_incremental(estimator) or is_stateless(estimator)
+        ):
             taken.append((estimator, vars(estimator).copy()))
-        elif not isinstance(estimator, FrozenEstimator | str | type | None):
+        else:
             itself = {id(estimator): estimator}
             taken.append((estimator, deepcopy(vars(estimator), itself)))
     return taken

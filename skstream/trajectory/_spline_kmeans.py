@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import serial_blas
+from .._core.cells import check_spelling
 from .._core.limits import check_memory
 from .._core.parameters import (
     check_integer,
@@ -21,6 +22,7 @@ from .._core.parameters import (
 )
 from .._core.partitions import Partitions
 from .._core.report import warn
+from .._core.times import as_days, from_days, read_times
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_enough
 from .._core.warm_up import WarmUp
@@ -30,7 +32,6 @@ from ._kmeans.lloyd import Batch, Run, Settings, make_smoother
 from ._kmeans.losses import LOSSES, nearest_curves, subject_losses
 from ._kmeans.starts import INITS
 from ._smoothers.gam import check_terms, is_pygam_model
-from ._tables.columns import read_times, restore_times
 from ._tables.partitions import gather
 from ._tables.reading import (
     Layout,
@@ -68,11 +69,12 @@ class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, PartitionedEstimator)
     ----------
     n_clusters : int, default=3
     columns : "auto" or (id, time, value), default="auto"
-        The names or positions of a long table's columns. Times are numbers, dates
-        or durations. "auto" reads a frame with columns id, time and response, in
-        any letter case, as long and anything else as wide.
+        The names or positions of a long table's columns; a name may be in the index.
+        Times are numbers, dates, periods, durations or ISO text. "auto" reads a frame
+        with id, time and response, in any letter case, as long and all else as wide.
     times : array-like of shape (n_features,), default=None
-        The times of a wide table's columns; 0, 1, 2, ... by default.
+        The times of a wide table's columns. By default its headers, if they are
+        numbers, dates or durations, and else 0, 1, 2, ...
     n_splines : int, default=30
         The most terms in a curve. A cluster with fewer observations than this, or
         than there are distinct times, is dissolved with a warning.
@@ -127,7 +129,8 @@ default="thin_plate"
     time_range_ : ndarray of shape (2,)
         The first and last time learned: numbers, `datetime64` in UTC or `timedelta64`.
     id_column_ : int or None
-        The position of a long table's id column; None if tables are wide.
+        The position of a long table's id column, counting first any columns taken
+        from its index; None if tables are wide.
     n_iter_ : int
     n_changes_ : int
         The subjects that changed cluster in the last iteration.
@@ -228,7 +231,7 @@ default="thin_plate"
     def predict(self, X: Table) -> Ints:
         """Return the cluster of each row's subject, or -1 if it has no observation."""
         subjects = self._read_subjects(X)
-        return self._label(subjects)[subjects.of_row]
+        return subjects.by_row(self._label(subjects), -1)
 
     def predict_subjects(self, X: Table) -> tuple[NDArray[Any], Ints]:
         """Return the ids of the subjects in X, and the cluster of each."""
@@ -239,7 +242,7 @@ default="thin_plate"
         """Return the loss of each row's subject, shape (n_samples, n_clusters_)."""
         subjects = self._read_subjects(X)
         self._check_table(len(subjects.of_row), "rows")
-        return self._losses(subjects)[subjects.of_row]
+        return subjects.by_row(self._losses(subjects), np.nan)
 
     def score(self, X: Table, y: Table = None) -> float:
         """Return the mean log-likelihood per subject under the mixture of curves.
@@ -279,7 +282,7 @@ default="thin_plate"
             Only if `confidence` is given.
         """
         layout, clusters = self._ready().layout, self._clusters()
-        at, kind = read_times(times, "times")
+        at, kind = as_days(read_times(times, "times"))
         check_time_kind(kind, layout, "times")
         if np.isnan(at).any():
             raise ValueError("times contains NaN. Drop the missing times.")
@@ -314,7 +317,7 @@ default="thin_plate"
         check_memory(n_times, f"n_times={n_times} times", "Lower n_times.")
         state = self._ready()
         first, last = state.time_range
-        return restore_times(np.linspace(first, last, n_times), state.layout.time_kind)
+        return from_days(np.linspace(first, last, n_times), state.layout.time_kind)
 
     def observations(self, X: Table) -> Observations:
         """Read a table as the model does, for instance to draw it under the curves.
@@ -453,6 +456,11 @@ default="thin_plate"
             self._refuse_row_smoother("partial_fit", "Use fit")
         known = self._state.layout if self._has_state() else None
         subjects, layout = self._read_table(X, known)
+        if known is not None and known.columns is not None:
+            latest = getattr(self, "subject_ids_", subjects.ids)
+            if {latest.dtype.kind, subjects.ids.dtype.kind} & set("OUT"):
+                both = [*latest.tolist(), *subjects.ids.tolist()]
+                check_spelling(both, "The id column of X")
         visits, settings = subjects.visits, self._settings()
         if not self._has_state():
             seed = draw_seed(self.random_state)
@@ -487,7 +495,7 @@ default="thin_plate"
             self.loss_ = subjects.expand(own, np.nan)
             nearest = self.loss_.argmin(axis=1)
             self.subject_labels_ = np.where(subjects.observed, nearest, -1)
-        self.labels_ = self.subject_labels_[subjects.of_row]
+        self.labels_ = subjects.by_row(self.subject_labels_, -1)
 
     def _learn_partitions(self, parts: Partitions) -> None:
         self._refuse_row_smoother("A fit on partitions", "Use fit")

@@ -132,9 +132,7 @@ def test_stateless_and_frozen_steps_pass_data_through(make, warm_up):
 @pytest.mark.parametrize(
     ("steps", "message"),
     [
-        ([("reduce", PCA()), ("emm", EMM())], r"'reduce' \(PCA\).*FrozenEstimator"),
         ([("k", KMeans())], r"'k' \(KMeans\) has no partial_fit"),
-        ([("c", ColumnTransformer([("p", PCA(), [0])])), ("e", EMM())], "'c'"),
         ([("scale", StandardScaler), ("emm", EMM())], "'scale' must be"),
         ([("a", StandardScaler()), ("a", EMM())], "distinct names"),
         ([], "one or more"),

@@ -236,7 +236,9 @@ def test_listed_scikit_learn_estimators_answer_the_same(name, reopen):
     step, rows = AllowList([]).find(name)(), np.abs(X[:30, :3])
     small = {"n_components": 2, "n_clusters": 2, "n_quantiles": 5}
     step.set_params(**{k: v for k, v in small.items() if k in step.get_params()})
-    if "feature_extraction" in name:
+    if ".text." in name:
+        rows = rows if name.endswith("Transformer") else ["red fox", "red wine"]
+    elif "feature_extraction" in name:
         rows = [{"a": 1.0}, {"b": 2.0}]
     again = reopen(step.fit(rows))
     assert_identical(again, step)

@@ -302,8 +302,8 @@ def match_rows(
     """
     if len(X) > (size := _MATCHED_AT_ONCE // X.shape[1] + 1):
         rule = centers, thresholds, metric, match, names
-        blocks = [X[rows] for rows in slices(len(X), size)]
-        parts = map_threads(lambda block: match_rows(block, *rule), blocks, n_jobs)
+        blocks = slices(len(X), size)
+        parts = map_threads(lambda rows: match_rows(X[rows], *rule), blocks, n_jobs)
         found, gaps = map(np.concatenate, zip(*parts, strict=True))
         return found, gaps
     out = np.empty(len(X), np.int64), np.empty(len(X))

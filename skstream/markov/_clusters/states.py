@@ -11,6 +11,7 @@ from ..._core.distances import Metric, for_metric, measure
 from ..._core.fading import SMALLEST_SCALE, fold_scale
 from ..._core.limits import check_memory
 from ..._core.moments import Spreads, add_row
+from ..._core.sparse import REDUCE
 from ..._core.typing import Floats, Ints, Rows
 from .search import (
     SLACK,
@@ -103,7 +104,7 @@ def learn_states(
             check_memory(
                 4.0 * d * capacity,
                 f"{capacity:,} states of {d:,} features",
-                "Raise threshold, lower max_states or use fewer features.",
+                f"Raise threshold or lower max_states. {REDUCE}",
             )
             room = _widened(room, capacity)
     if room.next_id == states.next_id:

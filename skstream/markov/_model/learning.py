@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block, slices
+from ..._core.blocks import as_block, row_blocks, slices
 from ..._core.compile import kernel, subroutine
 from ..._core.distances import KL, Distance, Metric, encode_metric
 from ..._core.fading import fade_factor
 from ..._core.levels import UNRECORDED, Levels, add_levels, count_new, no_levels
 from ..._core.report import progress
+from ..._core.sparse import rows_at_once
 from ..._core.typing import Floats, Ints, Rows, Table
 from .._clusters.search import NO_GRID, pruning
 from .._clusters.states import Rules, States, learn_rows, learn_states, no_states
@@ -48,11 +49,12 @@ def read_rules(
 
 def check_domain(metric: Metric, X: Rows, name: str = "X") -> None:
     """Refuse values for which the metric has no meaning."""
-    if metric == KL and X.size and (least := np.fmin.reduce(X, axis=None)) <= 0:
-        raise ValueError(
-            f"metric='kl' needs positive values, but {name} contains {least}. Add "
-            "1 to counts, or choose another metric."
-        )
+    for rows in row_blocks(*X.shape) if metric == KL and X.size else ():
+        if (least := np.fmin.reduce(X[rows], axis=None)) <= 0:
+            raise ValueError(
+                f"metric='kl' needs positive values, but {name} contains {least}. Add "
+                "1 to counts, or choose another metric."
+            )
 
 
 def learn(
@@ -68,7 +70,9 @@ def learn(
     states, chain, sequence_id, has_evicted, levels = model
     starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
     labels, bits = np.empty(len(X), np.int64), np.zeros(len(X))
-    for rows in progress(slices(len(X), SPAN), verbose, "EMM", "block"):
+    for rows in progress(
+        slices(len(X), rows_at_once(X, SPAN)), verbose, "EMM", "block"
+    ):
         first_new = states.next_id
         states = learn_states(states, X[rows], metric, rules, labels[rows], bits[rows])
         if states.next_id > first_new:

@@ -6,8 +6,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._core.blocks import map_rows
+from ..._core.cells import (
+    check_present,
+    check_spelling,
+    is_missing,
+    separator_advice,
+    separator_in,
+)
+from ..._core.headers import is_id_name, numbered
+from ..._core.report import hint
+from ..._core.tables import Sheet, as_column, open_named
 from ..._core.typing import Bools, Floats, Ints, Rows, Table
-from ..._core.validation import is_missing, unmask
 
 Label: TypeAlias = int | str
 
@@ -52,21 +61,22 @@ def sequence_starts(
     starts = np.zeros(n_rows, bool)
     if sequence_ids is None:
         return starts, None
-    if isinstance(sequence_ids, list | tuple):  # NumPy would turn 1 into "1"
-        ids = np.fromiter(sequence_ids, object)
-    else:
-        ids = np.asarray(sequence_ids)
+    ids = as_column(sequence_ids)
     if ids.shape != (n_rows,):
         raise ValueError(
             f"sequence_ids must have one entry per row, shape ({n_rows},); got shape "
             f"{ids.shape}."
         )
-    if any(map(is_missing, ids)) if ids.dtype == object else (ids != ids).any():
-        raise ValueError("sequence_ids has missing values. Give every row an id.")
+    check_present(ids, "sequence_ids")
     if not n_rows:
         return starts, last
     starts[0] = last is not None and bool(ids[0] != last)
     starts[1:] = ids[1:] != ids[:-1]
+    if ids.dtype.kind in "OUT" or isinstance(last, str):
+        # A list was written out, but one column of a long file can change its type.
+        is_list = isinstance(sequence_ids, list | tuple)
+        firsts = [last, ids[0], *(() if is_list else ids[starts])]
+        check_spelling((i for i in firsts if isinstance(i, Hashable)), "sequence_ids")
     return starts, ids[-1]
 
 
@@ -84,8 +94,7 @@ def read_labels(X: Table, sequence_ids: Table, last_id: Hashable = None) -> Labe
     """Read one flat run of labels, or a list of whole sequences."""
     if isinstance(X, str) or not np.iterable(X):
         raise ValueError(f"X must be a list or array of labels; got {X!r}.")
-    cells = np.asarray(unmask(X)) if hasattr(X, "shape") else np.fromiter(X, object)
-    lengths = None
+    cells, lengths = _read_cells(X), None
     if cells.shape[1:] == (1,):
         cells = cells[:, 0]
     elif cells.ndim > 1 or (len(cells) and all(map(_is_run, cells))):
@@ -105,6 +114,41 @@ def read_labels(X: Table, sequence_ids: Table, last_id: Hashable = None) -> Labe
     places = {label: i for i, label in enumerate(names)}
     codes = np.array([places.get(label, -1) for label in found], np.int64)[codes]
     return Labels(names, codes, starts, sequence_id, lengths is not None)
+
+
+def _read_cells(X: Table) -> Rows:
+    if (sheet := open_named(X)) is not None:
+        columns = [sheet.column(p) for p in range(sheet.shape[1])]
+        if len(columns) == 1:
+            return columns[0]
+        return np.array([column.astype(object) for column in columns], object).T
+    cells = as_column(X if hasattr(X, "shape") or hasattr(X, "type") else list(X))
+    if cells.ndim == 1 and len(cells) and len(getattr(cells[0], "shape", ())) > 1:
+        raise ValueError(
+            "X must hold labels, but its items are tables. For a reader of chunks, "
+            "call skstream.streaming.fit_stream(estimator, chunks)."
+        )
+    return cells
+
+
+def hint_of_log(sheet: Sheet) -> None:
+    """Warn of a frame whose rows are events, where each would count as a sequence."""
+    names, (n_rows, width) = sheet.headers, sheet.shape
+    if width == 1 and n_rows and isinstance(text := sheet.column(0)[0], str):
+        if (separator := separator_in(text, names[0])) and separator in str(names[0]):
+            hint(f"{sheet.where(0)} holds {text!r}. {separator_advice(separator)}")
+    elif width > 1 and len(numbered(names)) < width:
+        found = [set(map(str, sheet.column(p))) for p in range(width)]
+        for p, own in enumerate(found):
+            others = set().union(*found[:p], *found[p + 1 :])
+            if is_id_name(names[p]) or not own & others:
+                hint(
+                    f"Each row of X counts as a sequence, but its column {names[p]!r} "
+                    "seems to hold something other than the rest. For a log of events, "
+                    "pass the column of labels as X and that of ids as sequence_ids. "
+                    "If the rows are sequences, X.to_numpy() ends this warning."
+                )
+                return
 
 
 def _is_run(cell: Table) -> bool:

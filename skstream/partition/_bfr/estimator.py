@@ -15,7 +15,7 @@ from ..._core.blocks import map_rows
 from ..._core.fading import fade_factor
 from ..._core.folds import check_fold, in_search
 from ..._core.gaussian import DiagonalGaussians
-from ..._core.limits import check_memory
+from ..._core.headers import COLUMN_ATTRIBUTES
 from ..._core.parameters import (
     check_integer,
     check_number,
@@ -33,10 +33,10 @@ from .score import Quality
 from .sets import (
     Sets,
     Settings,
+    check_room,
     learn_rows,
     merge_sets,
     no_sets,
-    state_size,
     summarize_part,
 )
 from .summaries import Summaries, join
@@ -118,6 +118,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     """
 
     _fixed_params = ("n_clusters",)
+    _allow_sparse = True
     _state: Sets
 
     def __init__(
@@ -150,8 +151,8 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            A memory-mapped array is read a batch at a time.
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            A memory-mapped or sparse one is read a batch at a time.
         y : ignored
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts.
@@ -364,13 +365,14 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         self.labels_ = labels
 
     def _learn_partitions(self, parts: Partitions) -> None:
-        parts, sizes = self._read_partitions(parts)
-        n_rows = int(sizes.sum())
-        check_enough("n_clusters", self.n_clusters, n_rows, "rows", n_rows)
-        sets, settings = self._start(n_rows), self._settings()
-        found = parts.map(
-            partial(summarize_part, sets, settings._replace(verbose=False))
+        settings, seed = self._settings(), draw_seed(self.random_state)
+        found = self._summarize_partitions(
+            parts, partial(summarize_part, settings._replace(verbose=False), seed)
         )
+        n_rows = sum(part.n_rows for part in found)
+        check_enough("n_clusters", self.n_clusters, n_rows, "rows", n_rows)
+        check_room(settings, self.n_features_in_, n_rows)
+        sets = no_sets(self.n_features_in_, seed)
         for part in progress(found, self.verbose, "BFR", "partition"):
             before, after = sets.n_rows, sets.n_rows + part.n_rows
             if self.decay:
@@ -384,7 +386,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
         self.labels_ = np.empty(0, np.int64)
         if not other._has_state():
             return
-        for name in ("n_features_in_", "feature_names_in_"):
+        for name in COLUMN_ATTRIBUTES:
             ours, theirs = getattr(self, name, None), getattr(other, name, None)
             if theirs is None:
                 continue
@@ -392,8 +394,8 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
                 setattr(self, name, theirs)
             elif ours is not None and not np.array_equal(ours, theirs):
                 raise ValueError(
-                    f"other has {name}={theirs}, but this model has {ours}. Merge "
-                    "models of the same columns, in the same order."
+                    f"other has {name.lstrip('_')}={theirs}, but this model has "
+                    f"{ours}. Merge models of the same columns, in the same order."
                 )
         sets = self._start(other._state.n_rows)
         self._state = merge_sets(sets, other._state, self._settings(), True)
@@ -401,11 +403,7 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
     def _start(self, n_new: int) -> Sets:
         """Return the sets to continue from, if there is memory for `n_new` rows."""
         n_rows = n_new + (self._state.n_rows if self._has_state() else 0)
-        check_memory(
-            state_size(self._settings(), self.n_features_in_, n_rows),
-            f"The summaries of {self.n_features_in_} features",
-            "Lower n_clusters, max_compressed or max_retained.",
-        )
+        check_room(self._settings(), self.n_features_in_, n_rows)
         if self._has_state():
             return self._state
         return no_sets(self.n_features_in_, draw_seed(self.random_state))

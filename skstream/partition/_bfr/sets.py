@@ -12,8 +12,10 @@ import numpy as np
 from ..._core.blocks import as_block, slices
 from ..._core.fading import fade_factor, faded_weights
 from ..._core.levels import UNRECORDED, Levels, add_levels, merge_levels, no_levels
+from ..._core.limits import check_memory
 from ..._core.moments import Moments
 from ..._core.report import progress
+from ..._core.sparse import REDUCE, rows_at_once
 from ..._core.typing import Floats, Ints, Rows
 from ..._core.validation import read_weights
 from .boundaries import Boundaries
@@ -83,13 +85,17 @@ def _cell_cap(n_leftovers: int, settings: Settings) -> int:
     return max_cells(settings.n_clusters) + max(shared - n_leftovers, 0)
 
 
-def state_size(settings: Settings, n_features: int, n_rows: int) -> int:
-    """Return how many numbers may be held at once in learning `n_rows` in all."""
+def check_room(settings: Settings, n_features: int, n_rows: int) -> None:
+    """Refuse to learn `n_rows` in all if their summaries may not fit in memory."""
     k = int(settings.n_clusters)
     n = max_cells(k) + int(settings.max_compressed) + int(settings.max_retained)
     n = min(n, n_rows)  # a huge cap is a way to say "no cap"
     # Relocating centres and following labels compare every pair of clusters.
-    return (n + k) * (2 * n_features + 2) + 3 * k * k
+    check_memory(
+        (n + k) * (2 * n_features + 2) + 3 * k * k,
+        f"The summaries of {n_features:,} features",
+        f"Lower n_clusters, max_compressed or max_retained. {REDUCE}",
+    )
 
 
 def merge_sets(first: Sets, second: Sets, settings: Settings, fresh: bool) -> Sets:
@@ -117,7 +123,7 @@ def learn_rows(
     sets: Sets, X: Rows, weights: Floats, settings: Settings
 ) -> tuple[Sets, Ints | None]:
     """Learn batch by batch. One batch alone may also give the nearest clusters."""
-    batches = slices(len(X), settings.batch_size)
+    batches = slices(len(X), rows_at_once(X, settings.batch_size))
     for rows in progress(batches, settings.verbose, "BFR", "batch"):
         sets, labels = _learn_batch(
             sets, as_block(X[rows]), as_block(weights[rows]), settings
@@ -125,8 +131,10 @@ def learn_rows(
     return sets, labels if len(batches) == 1 else None
 
 
-def summarize_part(empty: Sets, settings: Settings, X: Rows) -> Sets:
+def summarize_part(settings: Settings, seed: int, X: Rows) -> Sets:
     """Return the sets of one partition."""
+    check_room(settings, X.shape[1], len(X))
+    empty = no_sets(X.shape[1], seed)
     return learn_rows(empty, X, read_weights(None, len(X)), settings)[0]
 
 

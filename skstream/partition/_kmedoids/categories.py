@@ -1,17 +1,30 @@
 """Categorical columns, held as codes beside the numeric ones."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
+from ..._core.cells import (
+    check_spelling,
+    find_missing,
+    is_local_number,
+    is_missing,
+    read_numbers,
+    separator_in,
+    spelled_number,
+)
+from ..._core.headers import hint_of_saved_index, learned_names, settle_columns
 from ..._core.parameters import is_integer
-from ..._core.tables import by_position
+from ..._core.report import hint
+from ..._core.tables import Sheet, check_one_table, is_empty, open_named, open_table
+from ..._core.times import looks_like_date
 from ..._core.typing import Floats, Rows, Table
-from ..._core.validation import check_values, is_empty, is_missing, read_numbers, unmask
+from ..._core.validation import check_values
 
 
 class Categorical(NamedTuple):
@@ -22,6 +35,9 @@ class Categorical(NamedTuple):
     loss: Floats | None  # [row's code, medoid's code]; None counts a mismatch as 1
 
 
+_AMOUNT = re.compile(
+    r"[-+]?[$\u20ac\u00a3]\s?-?[\d.,]+|[-+]?[\d.,]+\s?[%$\u20ac\u00a3]"
+)
 Coding = tuple[Categorical, ...]
 Losses = dict[str | int, tuple[tuple[Any, ...], Floats]]
 
@@ -99,62 +115,65 @@ def _plain(cell: Any, where: str) -> Any:
     return cell
 
 
-def _as_table(X: Table) -> Table:
-    if isinstance(X, list | tuple):
-        return np.asarray(X, dtype=object)  # or text would turn numbers into text
-    return X if hasattr(X, "columns") else np.asarray(unmask(X))
-
-
-def _column(X: Table, position: int) -> Any:
-    return by_position(X)[:, position]
-
-
-def _looks_categorical(column: Any) -> bool:
+def _looks_categorical(sheet: Sheet, p: int) -> bool:
     """Spot a categorical dtype, or text that is not numbers read as text."""
-    if str(column.dtype).lower().startswith(("categor", "enum")):
+    if sheet.is_categorical(p):
         return True
-    cells = np.asarray(column)
+    cells = sheet.column(p)
     if cells.dtype.kind not in "OUT":
         return False
     if not all(isinstance(cell, str) or is_missing(cell) for cell in cells):
         return False
-    words = {cell for cell in cells.tolist() if isinstance(cell, str)}
-    return 2 * sum(map(_spells_number, words)) < len(words)
+    words = [w for w in dict.fromkeys(cells.tolist()) if isinstance(w, str) and w]
 
+    def is_numeric(word: str) -> bool:
+        is_line = sheet.shape[1] == 1 and separator_in(word, sheet.headers[0])
+        return (
+            spelled_number(word) is not None or is_local_number(word) or bool(is_line)
+        )
 
-def _spells_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
+    if 2 * sum(map(is_numeric, words)) >= len(words):
         return False
+    ordered = [w for w in words if _AMOUNT.fullmatch(w) or looks_like_date(w)]
+    if 2 * len(ordered) > len(words):
+        hint(
+            f"{sheet.where(p)} holds amounts or dates as text, such as {ordered[0]!r}, "
+            "and each counts as a category. Convert it to numbers, or name it in "
+            "categorical_features."
+        )
     return True
 
 
-def _position(X: Table, key: str | int, parameter: str) -> int:
-    names, width = list(getattr(X, "columns", ())), X.shape[1]
+def _position(sheet: Sheet, key: str | int, parameter: str) -> int:
+    names, width = sheet.names or [], sheet.shape[1]
     if isinstance(key, str) and key in names:
         return names.index(key)
     if not isinstance(key, str) and -width <= key < width:
         return int(key) % width
-    known = f"the columns {names}" if names else f"{width} unnamed columns"
-    raise ValueError(f"{parameter} names column {key!r}, but X has {known}.")
+    raise ValueError(
+        f"{parameter} names column {key!r}, but X has {sheet.describe()}."
+        + sheet.advice()
+    )
 
 
 def find_coding(X: Table, features: Any, losses: Losses) -> Coding:
     """Find the categorical columns of a model's first table."""
-    X = _as_table(X)
-    if len(X.shape) != 2 or is_empty(X):
-        return ()  # and reading X as numbers says what is wrong with it
+    if (sheet := open_named(X)) is None:
+        check_one_table(X)
+        if is_empty(X) or issparse(X) or np.asarray(X).ndim != 2:
+            return ()  # and reading X as numbers says what is wrong with it
+        sheet = open_table(X)
+    given = {_position(sheet, key, "loss"): loss for key, loss in losses.items()}
     if isinstance(features, str):
         features = [
             p
-            for p in range(X.shape[1])
-            if features == "all" or _looks_categorical(_column(X, p))
+            for p in range(sheet.shape[1])
+            if features == "all" or p in given or _looks_categorical(sheet, p)
         ]
     found: dict[int, tuple[tuple[Any, ...], Floats | None]] = {
-        _position(X, key, "categorical_features"): ((), None) for key in features
+        _position(sheet, key, "categorical_features"): ((), None) for key in features
     }
-    found |= {_position(X, key, "loss"): loss for key, loss in losses.items()}
+    found |= given
     return tuple(Categorical(p, *found[p]) for p in sorted(found))
 
 
@@ -162,43 +181,50 @@ def encode(
     estimator: BaseEstimator, X: Table, coding: Coding, reset: bool
 ) -> tuple[Floats, Coding]:
     """Validate X; return it as numbers, and the coding with X's new categories."""
-    if is_empty(X):
+    if is_empty(X) and not reset:
         return np.empty((0, estimator.n_features_in_)), coding
-    X = _as_table(X)
-    if len(X.shape) != 2:
-        raise ValueError(
-            f"X must be a dense table; got shape {X.shape}. Reshape it to (n_samples, "
-            "n_features)."
-        )
-    validate_data(estimator, X, reset=reset, skip_check_array=True)
-    rows, columns = np.empty(X.shape), {column.position: column for column in coding}
-    for p, name in enumerate(getattr(X, "columns", range(X.shape[1]))):
-        cells, where = _column(X, p), f"Column {name!r} of X"
+    sheet = open_table(X, learned_names(estimator))
+    settle_columns(estimator, sheet, reset)
+    if reset:
+        hint_of_saved_index(sheet)
+    rows, columns = np.empty(sheet.shape), {c.position: c for c in coding}
+    for p in range(sheet.shape[1]):
+        where = sheet.where(p)
         if p in columns:
-            cells = cells.to_list() if hasattr(cells, "to_list") else cells.tolist()
-            rows[:, p], columns[p] = _encode_column(cells, columns[p], where)
+            rows[:, p], columns[p] = _encode_column(sheet.column(p), columns[p], where)
         else:
-            rows[:, p] = read_numbers(np.asarray(cells), where)
+            rows[:, p] = read_numbers(sheet.column(p), where)
             check_values(rows[:, p], where, allow_nan=False)
     return rows, tuple(columns.values())
 
 
 def _encode_column(
-    cells: list[Any], column: Categorical, where: str
+    values: NDArray[Any], column: Categorical, where: str
 ) -> tuple[list[int], Categorical]:
     codes = {category: code for code, category in enumerate(column.categories)}
+    # As Python's objects, the finest times would pass for integers.
+    cells = list(
+        map(np.asarray, values) if values.dtype.kind in "Mm" else values.tolist()
+    )
     try:
         distinct = list(dict.fromkeys(cells))
     except TypeError:  # `_plain` names the cell that cannot be hashed
         distinct = cells
-    for cell in distinct:
-        category = _plain(cell, where)
-        if column.loss is not None and category not in codes:
-            raise ValueError(
-                f"{where} holds {category!r}, but its loss matrix covers only "
-                f"{list(column.categories)}. Add the category to loss and call fit."
-            )
-        codes.setdefault(category, len(codes))
+    if any(map(is_missing, distinct)):
+        row = find_missing(values).argmax()
+        raise ValueError(
+            f"{where} has a missing category in row {row}. Drop that row, or fill in "
+            "a category of its own."
+        )
+    new = [c for c in (_plain(cell, where) for cell in distinct) if c not in codes]
+    if new:
+        check_spelling([*codes, *new], where)
+    if new and column.loss is not None:
+        raise ValueError(
+            f"{where} holds {new[0]!r}, but its loss matrix covers only "
+            f"{list(column.categories)}. Add the category to loss and call fit."
+        )
+    codes |= {category: len(codes) + i for i, category in enumerate(new)}
     return [codes[cell] for cell in cells], column._replace(categories=tuple(codes))
 
 

@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 
 from ..._core.base import DistancesMixin, StreamEstimator, mean_score
 from ..._core.blocks import map_rows
+from ..._core.cells import NotNumbersError
 from ..._core.criteria import rival_silhouettes
 from ..._core.distances import Distance
 from ..._core.folds import check_fold, in_search
@@ -18,7 +19,7 @@ from ..._core.limits import check_memory
 from ..._core.parameters import check_integer, draw_seed
 from ..._core.report import warn
 from ..._core.typing import Bools, Floats, Ints, Rows, Seed, Table
-from ..._core.validation import NotNumbersError, check_enough, read_weights
+from ..._core.validation import check_enough, read_weights
 from .categories import (
     check_categorical_features,
     decode,
@@ -271,7 +272,7 @@ class KMedoids(DistancesMixin, ClusterMixin, StreamEstimator):
                 encode(self, X, coding, first) if coding else (self._read(X), ())
             )
         except NotNumbersError as error:
-            raise NotNumbersError(
+            raise type(error)(
                 f"{error} If it holds categories, name it in categorical_features."
             ) from None
         if params["metric"] == PRECOMPUTED:

@@ -26,6 +26,8 @@ _CLASSES = {
     "sklearn.decomposition": """FactorAnalysis FastICA IncrementalPCA MiniBatchNMF NMF
         PCA TruncatedSVD""",
     "sklearn.feature_extraction": "DictVectorizer FeatureHasher",
+    "sklearn.feature_extraction.text": """CountVectorizer HashingVectorizer
+        TfidfTransformer TfidfVectorizer""",
     "sklearn.feature_selection": "VarianceThreshold",
     "sklearn.frozen": "FrozenEstimator",
     "sklearn.impute": "KNNImputer MissingIndicator SimpleImputer",

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 import skstream
 
 from ..._compat.migrations import earlier_defaults
-from ..._core.tables import by_position, count_rows
+from ..._core.tables import count_rows, take_rows
 from ..._core.typing import Table
 from .._steps import Keywords, is_blank
 from .allowed import AllowList
@@ -120,7 +120,7 @@ def _adopt(estimator: Any, stored: Any) -> None:
 
 def checksum(X: Table, before: int) -> int:
     """Extend a stream's checksum by a chunk's length and its first and last rows."""
-    rows, n_rows = by_position(X), count_rows(X)
-    ends = [rows[:1], rows[n_rows - 1 :]] if n_rows else []
+    n_rows = count_rows(X)
+    ends = [take_rows(X, slice(i, i + 1)) for i in (0, n_rows - 1) if n_rows]
     cells = [np.asarray(e.toarray() if sparse.issparse(e) else e) for e in ends]
     return zlib.crc32(ascii([n_rows, *(c.tolist() for c in cells)]).encode(), before)

@@ -19,6 +19,7 @@ from ..._compat.migrations import series
 from ..._core.limits import memory_limit
 from ..._core.parameters import check_integer
 from .allowed import AllowList
+from .shapes import check_shapes
 from .tree import Decoder, Encoder, UnknownNameError
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -92,7 +93,7 @@ def load(
     Raises
     ------
     ValueError
-        If the file is damaged, foreign, from a newer release or too large.
+        If the file is damaged or inconsistent, foreign, too new or too large.
 
     See Also
     --------
@@ -188,6 +189,8 @@ def _read(file: IO[bytes], allowed: AllowList, max_bytes: int | None) -> Any:
         model = decoder.decode(tree["model"])
         if not hasattr(model, "get_params"):
             raise ValueError("it holds no estimator")
+        for estimator in decoder.estimators:
+            check_shapes(estimator)
         return model, decoder.decode(tree["position"]), header["release"]
 
 

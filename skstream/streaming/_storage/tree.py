@@ -13,8 +13,10 @@ from sklearn.base import BaseEstimator
 
 from ..._compat.paths import current_fields
 from .allowed import AllowList, is_named_tuple
-from .values import KINDS
+from .frames import FRAME_KINDS
+from .values import VALUE_KINDS, Kind
 
+KINDS = VALUE_KINDS | FRAME_KINDS
 _COLLECTIONS = {cls.__name__: cls for cls in (tuple, list, set, frozenset)}
 # Dtypes whose bytes hold no pointers.
 _FLAT_DTYPE = re.compile(r"[<>|][biufcmMSU]\d+(\[\w+\])?")
@@ -78,7 +80,10 @@ class Encoder:
             return self._array(value, where)
         for name, kind in KINDS.items():
             if kind.matches(value):
-                return {"type": name, "parts": self._items(kind.split(value), where)}
+                return {
+                    "type": name,
+                    "parts": self._items(_split(kind, value, where), where),
+                }
         if isinstance(value, UserList) and cls.__module__.startswith("sklearn."):
             # ColumnTransformer 1.6 wraps a list of columns to warn when it is read.
             return self._describe(value.data, where)
@@ -121,6 +126,24 @@ class Encoder:
         return {"type": "object", "class": name, "fields": self._fields(state, where)}
 
 
+def _split(kind: Kind, value: Any, where: str) -> tuple[Any, ...]:
+    """Take a value apart, having seen that the parts would give it back."""
+    try:
+        twin = kind.build(*(parts := kind.split(value)))
+        dtypes = {str(getattr(v, "dtype", None)) for v in (value, twin)}
+        if kind is KINDS["pandas.array"] and len(dtypes) > 1:
+            raise ValueError(f"it would come back as {twin.dtype}")
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own
+        what = getattr(value, "dtype", type(value).__name__)
+        raise TypeError(
+            f"Cannot save {where}, which holds {what} ({error}). Convert or drop it, "
+            "or use pickle."
+        ) from None
+    return parts
+
+
 def _is_plain_class(cls: Any) -> bool:
     """Tell whether an empty object and its attributes make the whole object."""
     return issubclass(cls, BaseEstimator) or (
@@ -151,6 +174,7 @@ class Decoder:
     def __init__(self, allowed: AllowList, read: Callable[[int], bytes]) -> None:
         self._allowed, self._read = allowed, read
         self._shared: dict[int, Any] = {}
+        self.estimators: list[BaseEstimator] = []  # all that have been built
 
     def decode(self, node: Any) -> Any:
         """Return the value that a tree describes."""
@@ -204,6 +228,8 @@ class Decoder:
             cls.__setstate__(instance, self._fields(node))
         else:
             vars(instance).update(self._fields(node))
+        if isinstance(instance, BaseEstimator):
+            self.estimators.append(instance)
         return instance
 
     def _fields(self, node: Node) -> dict[str, Any]:

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 
+from ..._core.cells import check_spelling, read_ids, unspelled
+from ..._core.headers import Columns, learned_columns
 from ..._core.partitions import Partitions
+from ..._core.tables import is_empty
 from ..._core.typing import Floats, Ints, Table
-from ..._core.validation import is_empty
-from .columns import read_ids
 from .reading import Layout, Notes, Subjects, Visits, group_rows, read_table
 
 _SAMPLED_IDS = 32  # per part, from which to share the subjects out evenly
@@ -21,7 +22,7 @@ _SAMPLED_IDS = 32  # per part, from which to share the subjects out evenly
 class _Outline(NamedTuple):
     """What a part with rows says of itself."""
 
-    columns: dict[str, Any]  # `n_features_in_` and perhaps `feature_names_in_`
+    columns: Columns
     layout: Layout
     notes: Notes
     n_visits: int
@@ -37,7 +38,7 @@ class Gathered(NamedTuple):
 
     def visits(self) -> Partitions:
         """Return the parts' observations."""
-        return self.parts.derive(attrgetter("visits"))
+        return self.parts.view(attrgetter("visits"))
 
     def census(self) -> tuple[int, Ints]:
         """Return the number of subjects, and the places of those never observed."""
@@ -63,13 +64,13 @@ def gather(estimator: BaseEstimator, parts: Partitions) -> Gathered:
     for outline in outlines:
         _check_alike(first, outline)
     vars(estimator).update(first.columns)
-    subjects = read.derive(itemgetter(0))
+    subjects = read.view(itemgetter(0))
     if first.layout.columns is not None and len(outlines) > 1:
         subjects = _bring_together(subjects, outlines)
     n_rows = sum(outline.notes.n_rows for outline in outlines)
     n_incomplete = sum(outline.notes.n_incomplete for outline in outlines)
-    looks_long = max(outlines, key=lambda o: o.notes.n_rows).notes.looks_long
-    return Gathered(subjects, first.layout, Notes(n_rows, n_incomplete, looks_long))
+    hints = max(outlines, key=lambda o: o.notes.n_rows).notes.hints
+    return Gathered(subjects, first.layout, Notes(n_rows, n_incomplete, hints))
 
 
 def _read_part(X: Table, *, blank: BaseEstimator) -> tuple[Subjects, _Outline | None]:
@@ -77,21 +78,20 @@ def _read_part(X: Table, *, blank: BaseEstimator) -> tuple[Subjects, _Outline | 
         return _join([]), None
     reader = clone(blank)
     subjects, layout, notes = read_table(reader, X, reader.columns, reader.times, None)
-    columns = {name: v for name, v in vars(reader).items() if name.endswith("_in_")}
     ids = subjects.ids if layout.columns else subjects.ids[:0]
     some_ids = _plain(ids[:: len(ids) // _SAMPLED_IDS + 1])
     return subjects, _Outline(
-        columns, layout, notes, len(subjects.visits.times), some_ids
+        learned_columns(reader), layout, notes, len(subjects.visits.times), some_ids
     )
+
+
+def _describe(columns: Columns) -> str:
+    width, *names = columns.values()
+    return f"the columns {list(names[0])}" if names else f"{width} unnamed columns"
 
 
 def _check_alike(first: _Outline, other: _Outline) -> None:
-    a, b = (
-        f"the columns {outline.columns['feature_names_in_'].tolist()}"
-        if "feature_names_in_" in outline.columns
-        else f"{outline.columns['n_features_in_']} unnamed columns"
-        for outline in (first, other)
-    )
+    a, b = _describe(first.columns), _describe(other.columns)
     if a == b and other.n_visits:
         a, b = (f"{outline.layout.time_kind} as times" for outline in (first, other))
     if a != b:
@@ -114,6 +114,8 @@ def _keys(ids: list[Any], as_text: bool) -> list[Any]:
 
 def _bring_together(parts: Partitions, outlines: list[_Outline]) -> Partitions:
     """Give each part a range of the sorted ids, with about as many rows as the next."""
+    if not (outlines := [outline for outline in outlines if outline.some_ids]):
+        return parts
     sizes = [len(outline.some_ids) for outline in outlines]
     weights = np.repeat([o.notes.n_rows / len(o.some_ids) for o in outlines], sizes)
     for as_text in (False, True):
@@ -130,7 +132,18 @@ def _bring_together(parts: Partitions, outlines: list[_Outline]) -> Partitions:
         routed = parts.derive(partial(_route, bounds=bounds, as_text=as_text))
         if None not in (targets := routed.map(_targets)):
             break
+    if as_text:  # the ids 7 and "7" would never meet
+        texts = [text for found in parts.map(_spelled_ids) for text in found]
+        parts.map(partial(_check_ids, texts=texts))
     return routed.exchange(_split, _join, targets, targets)
+
+
+def _spelled_ids(subjects: Subjects) -> list[str]:
+    return [key for key in subjects.ids.tolist() if unspelled(key) is not key]
+
+
+def _check_ids(subjects: Subjects, *, texts: list[str]) -> None:
+    check_spelling([*subjects.ids.tolist(), *texts], "The id column of X")
 
 
 class _Routed(NamedTuple):

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
+from ..._core.cells import NotNumbersError, find_missing, read_ids, read_numbers
 from ..._core.compile import kernel
+from ..._core.headers import open_as_learned, settle_columns
 from ..._core.parameters import is_integer
-from ..._core.report import warn
-from ..._core.tables import by_position
-from ..._core.typing import Bools, Floats, Ints, Rows, Table
-from ..._core.validation import NotNumbersError, read_numbers, read_rows, unmask
-from .columns import as_column, read_ids, read_times, restore_times
+from ..._core.report import gathered_hints, hint, warn
+from ..._core.tables import Sheet, open_named, open_table
+from ..._core.times import as_days, from_days, read_times
+from ..._core.typing import Bools, Floats, Ints, Table
+from ..._core.validation import check_values, read_rows
+from .wide import IF_LONG, doubt, header_times
 
 _LONG_NAMES = ("id", "time", "response")
-_IF_LONG = "If each row is one observation, pass columns=(id, time, value)."
 
 
 class Visits(NamedTuple):
@@ -60,7 +61,7 @@ class Subjects(NamedTuple):
     """The content of one table."""
 
     ids: NDArray[Any]
-    of_row: Ints  # each row's position in `ids`
+    of_row: Ints  # each row's position in `ids`, or -1 for an empty row
     observed: Bools  # the subjects that `visits` holds
     visits: Visits
 
@@ -72,13 +73,18 @@ class Subjects(NamedTuple):
         out[self.observed] = values
         return out
 
+    def by_row(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
+        """Give each row the value of its subject."""
+        none = np.full((1, *values.shape[1:]), fill, values.dtype)
+        return np.concatenate([values, none])[self.of_row]
+
 
 class Notes(NamedTuple):
     """What was odd about a table."""
 
     n_rows: int
     n_incomplete: int = 0  # rows of a long table with no time or no value
-    looks_long: bool = False  # though it was read as wide
+    hints: tuple[str, ...] = ()  # of a model's first table
 
     def warn(self) -> None:
         """Tell the user, in the user's own process."""
@@ -87,12 +93,8 @@ class Notes(NamedTuple):
                 f"{self.n_incomplete} of {self.n_rows} rows have no time or no value, "
                 "and are left out."
             )
-        if self.looks_long:
-            warn(
-                f"X is read as wide, as {self.n_rows} subjects, but a column looks "
-                f"like repeated ids. {_IF_LONG} If X is wide, times= ends this "
-                "warning."
-            )
+        for message in self.hints:
+            hint(message)
 
 
 class Observations(NamedTuple):
@@ -127,7 +129,7 @@ def list_observations(subjects: Subjects, layout: Layout, names: Any) -> Observa
     return Observations(
         subjects.ids,
         owners,
-        restore_times(times[order], layout.time_kind),
+        from_days(times[order], layout.time_kind),
         values[order],
         _LONG_NAMES
         if names is None or layout.columns is None
@@ -167,65 +169,65 @@ def read_table(
     layout: Layout | None,
 ) -> tuple[Subjects, Layout, Notes]:
     """Read X in the model's layout, or find the layout if X is the first table."""
-    first = layout is None
     if layout is not None:
-        positions = layout.columns
-    elif isinstance(columns, str):
-        positions = _find_columns(X, columns)
-    else:
-        positions = _find_columns(_as_table(X), columns)
-    if positions is None:
-        try:
-            rows = read_rows(estimator, X, reset=first, allow_nan=True)
-        except NotNumbersError as error:
-            raise NotNumbersError(f"{error} X is read as wide. {_IF_LONG}") from None
-        layout = layout or _wide_layout(rows, wide_times)
-        notes = Notes(len(rows), 0, first and wide_times is None and _looks_long(rows))
-        return _read_wide(rows, getattr(X, "index", None), layout), layout, notes
-
+        if layout.columns is None:
+            return _read_wide(estimator, X, wide_times, layout)
+        sheet = open_as_learned(estimator, X)
+        return _read_long(estimator, sheet, layout.columns, layout)
+    if (found := _find_columns(X, columns)) is None:
+        return _read_wide(estimator, X, wide_times, None)
     if wide_times is not None:
         raise ValueError(
             "times gives the column times of a wide table, but X is long and has a "
             "time column. Leave times as None."
         )
-    X = _as_table(X)
-    validate_data(estimator, X, reset=first, skip_check_array=True)
-    if first and not len(X):
-        raise ValueError("X has no rows, so there is nothing to learn.")
-    names = list(getattr(X, "columns", range(X.shape[1])))
-    where = [f"Column {names[p]!r} of X" for p in positions]
-    cells = by_position(X)
-    id_cells, time_cells, value_cells = (cells[:, p] for p in positions)
-    times, kind = read_times(time_cells, where[1])
+    return _read_long(estimator, *found, None)
+
+
+def _read_long(
+    estimator: BaseEstimator,
+    sheet: Sheet,
+    positions: tuple[int, ...],
+    layout: Layout | None,
+) -> tuple[Subjects, Layout, Notes]:
+    settle_columns(estimator, sheet, layout is None)
+    id_cells, time_cells, value_cells = map(sheet.column, positions)
+    id_place, time_place, value_place = map(sheet.where, positions)
+    times, kind = as_days(read_times(time_cells, time_place))
     layout = layout or Layout(positions, None, kind)
     if not np.isnan(times).all():
-        check_time_kind(kind, layout, where[1])
-    values = read_numbers(as_column(value_cells), where[2])
-    subjects = group_rows(*read_ids(id_cells, where[0]), times, values)
-    return subjects, layout, Notes(len(X), len(X) - len(subjects.visits.times))
+        check_time_kind(kind, layout, time_place)
+    values = read_numbers(value_cells, value_place)
+    check_values(values, value_place, allow_nan=True)
+
+    empty = np.isnan(times) & np.isnan(values)
+    if empty.any():  # a row with nothing in it, as a spreadsheet leaves, needs no id
+        empty[empty] = find_missing(id_cells[empty], blank=True)
+        rows, of_row = np.flatnonzero(~empty), np.full(len(empty), -1)
+        ids, of_row[rows] = read_ids(id_cells[rows], id_place, rows)
+    else:
+        ids, of_row = read_ids(id_cells, id_place)
+    subjects, n_rows = group_rows(ids, of_row, times, values), len(of_row)
+    return subjects, layout, Notes(n_rows, n_rows - len(subjects.visits.times))
 
 
-def _as_table(X: Table) -> Table:
-    """Return a frame as it is, and anything else as a 2-D array."""
-    if hasattr(X, "columns"):
-        return X
-    # Without dtype=object, string ids would turn the numbers into strings.
-    X = np.asarray(unmask(X), dtype=object if isinstance(X, list | tuple) else None)
-    if X.ndim != 2:
-        raise ValueError(
-            f"X must be a dense table with a row per observation; got shape {X.shape}."
-        )
-    return X
-
-
-def _find_columns(X: Table, columns: Any) -> tuple[int, ...] | None:
-    """Return the positions of id, time and value, or None for a wide table."""
-    names = list(getattr(X, "columns", ()))
-    if isinstance(columns, str):
-        names, columns = [str(name).lower() for name in names], _LONG_NAMES
+def _find_columns(X: Table, columns: Any) -> tuple[Sheet, tuple[int, ...]] | None:
+    """Return a long table and the positions of id, time and value; None if wide."""
+    is_auto = isinstance(columns, str)
+    if (given := open_named(X) if is_auto else open_table(X)) is None:
+        return None
+    if is_auto:
+        columns, levels = _LONG_NAMES, () if given.index is None else given.index.names
+        lacking = set(columns) - {str(name).lower() for name in given.headers}
+        sheet = given.with_index([n for n in levels if str(n).lower() in lacking])
+        names = [str(name).lower() for name in sheet.headers]
         if not set(columns) <= set(names):
             return None
-    positions, width = [], X.shape[1]
+    else:
+        by_name = all(isinstance(column, str) for column in columns)
+        sheet = given.with_index(list(columns)) if by_name else given
+        names = sheet.names or []
+    positions, width = [], sheet.shape[1]
     for column in columns:
         if isinstance(column, str) and names.count(column) == 1:
             positions.append(names.index(column))
@@ -233,18 +235,14 @@ def _find_columns(X: Table, columns: Any) -> tuple[int, ...] | None:
             positions.append(int(column) % width)
         else:
             problem = "more than one" if column in names else "no"
-            known = (
-                f"the columns {list(X.columns)}"
-                if names
-                else f"{width} unnamed columns"
-            )
             raise ValueError(
-                f"X has {problem} column {column!r}: it has {known}. Pass "
-                "columns=(id, time, value) as names or positions in X."
+                f"X has {problem} column {column!r}: it has {sheet.describe()}. Pass "
+                "columns=(id, time, value) as names or positions in X; all three as "
+                f"names if one is in its index.{sheet.advice()}"
             )
     if len(set(positions)) < 3:
         raise ValueError(f"columns must be three different columns; got {columns!r}.")
-    return tuple(positions)
+    return sheet, tuple(positions)
 
 
 def group_rows(
@@ -271,35 +269,57 @@ def _sort_rows(owners: Ints, places: Ints, order: Ints) -> None:
         places[owners[row]] += 1
 
 
-def _wide_layout(rows: Rows, given: Table) -> Layout:
-    width = rows.shape[1]
-    if given is not None:
-        times, kind = read_times(given, "times")
-        if len(times) != width or np.isnan(times).any():
-            raise ValueError(
-                f"times must give a time for each of the {width} columns of X; got "
-                f"{given!r}."
-            )
-        return Layout(None, times, kind)
-    return Layout(None, np.arange(width, dtype=np.float64), "numbers")
+def _read_wide(
+    estimator: BaseEstimator, X: Table, given: Table, layout: Layout | None
+) -> tuple[Subjects, Layout, Notes]:
+    try:
+        with gathered_hints() as hints:
+            rows = read_rows(estimator, X, reset=layout is None, allow_nan=True)
+    except NotNumbersError as error:
+        raise type(error)(
+            f"{error} X is read as wide: ids belong in its index. {IF_LONG}"
+        ) from None
+    sheet = open_named(X) or Sheet(rows)
+    if layout is None:
+        layout = _wide_layout(sheet, given)
+        if given is None and not hints and (message := doubt(sheet, rows)):
+            hints.append(message)
+    elif given is None:
+        _check_header_times(sheet, layout)
 
-
-def _looks_long(rows: Rows) -> bool:
-    return 3 <= rows.shape[1] <= 6 and any(map(_looks_like_ids, rows.T))
-
-
-def _looks_like_ids(column: Rows) -> bool:
-    """Spot repeated values that are whole numbers or, if rescaled, come in runs."""
-    n_distinct = len(np.unique(column))
-    n_runs = 1 + np.count_nonzero(column[1:] != column[:-1])
-    repeats = 1 < n_distinct <= len(column) / 2
-    return repeats and (n_runs == n_distinct or bool((column % 1 == 0).all()))
-
-
-def _read_wide(rows: Rows, index: Any, layout: Layout) -> Subjects:
     seen, of_row = ~np.isnan(rows), np.arange(len(rows))
     counts = seen.sum(axis=1)
     times = np.broadcast_to(np.asarray(layout.times), rows.shape)[seen]
     visits = Visits(counts[counts > 0], times, rows[seen].astype(np.float64))
-    ids = index.to_numpy(copy=True) if hasattr(index, "to_numpy") else of_row
-    return Subjects(ids, of_row, counts > 0, visits)
+    ids = of_row if sheet.index is None else sheet.index.to_numpy(copy=True)
+    subjects = Subjects(ids, of_row, counts > 0, visits)
+    return subjects, layout, Notes(len(rows), 0, tuple(hints))
+
+
+def _wide_layout(sheet: Sheet, given: Table) -> Layout:
+    width = sheet.shape[1]
+    if given is None:
+        by_position = np.arange(width, dtype=np.float64), "numbers"
+        return Layout(None, *header_times(sheet.names) or by_position)
+    times, kind = as_days(read_times(given, "times"))
+    if len(times) != width or np.isnan(times).any():
+        raise ValueError(
+            f"times must give a time for each of the {width} columns of X; got "
+            f"{given!r}."
+        )
+    return Layout(None, times.copy(), kind)
+
+
+def _check_header_times(sheet: Sheet, layout: Layout) -> None:
+    """Refuse headers that give other times than those which the model read so."""
+    by_position = np.arange(sheet.shape[1])
+    found, learned = header_times(sheet.names), np.asarray(layout.times)
+    if found is not None and not (
+        np.array_equal(found[0], learned)
+        or any(np.array_equal(times, by_position) for times in (found[0], learned))
+    ):
+        raise ValueError(
+            f"The headers of X give other times than those learned: it has "
+            f"{sheet.describe()}. Use a long table, which may have any times, or fit "
+            "with times= to match columns by position."
+        )

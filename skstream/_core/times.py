@@ -1,0 +1,137 @@
+"""The one reader of times: numbers, dates, periods, durations and ISO text."""
+
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cells import is_local_number, is_missing, read_numbers, spelled_number
+from .tables import as_column
+from .typing import Floats, Table
+from .validation import check_values
+
+_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
+_MONTH = re.compile(r"\d{4}-\d\d")
+_YEAR_FIRST = re.compile(r"^(\d{4})/(\d\d)/(\d\d)")
+_LOCAL_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{2,4}\b.*")
+
+
+def looks_like_date(text: str) -> bool:
+    """Recognise a date in ISO's order or any other."""
+    return bool(_LOCAL_DATE.fullmatch(text.strip())) or _parse(text) is not None
+
+
+def read_times(column: Table, where: str) -> NDArray[Any]:
+    """Return numbers, `datetime64` in UTC or `timedelta64`; NaN or NaT if missing."""
+    cells = as_column(column)
+    if cells.ndim != 1:
+        raise ValueError(f"{where} must be one-dimensional; got shape {cells.shape}.")
+    if cells.dtype.kind in "OUT":
+        cells = _from_objects(cells, where)
+    if cells.dtype.kind not in "Mmiu":
+        check_values(cells := read_numbers(cells, where), where, allow_nan=True)
+    return cells
+
+
+def zone_of(column: Table) -> Any:
+    """Return the time zone of a column of dates, or None."""
+    dtype = getattr(column, "dtype", None) or getattr(column, "type", None)
+    zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+    return zone or getattr(next(iter(column), None), "tzinfo", None)
+
+
+def as_days(times: NDArray[Any]) -> tuple[Floats, str]:
+    """Return times as numbers, and the kind they were.
+
+    Dates become days since 1970 and durations become days, whatever their unit.
+    """
+    if times.dtype.kind == "M":
+        return (times - np.datetime64(0, "s")) / np.timedelta64(1, "D"), "dates"
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "D"), "durations"
+    return times.astype(np.float64, copy=False), "numbers"
+
+
+def from_days(times: Floats, kind: str) -> NDArray[Any]:
+    """Undo `as_days`, to the microsecond. Dates are in UTC."""
+    if kind == "numbers":
+        return times
+    unit = "datetime64[us]" if kind == "dates" else "timedelta64[us]"
+    return np.round(times * 86_400e6).astype(np.int64).view(unit)
+
+
+def _is_blank(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else is_missing(cell)
+
+
+def _from_objects(cells: NDArray[Any], where: str) -> NDArray[Any]:
+    """Convert dates or durations to NumPy's types; leave numbers alone."""
+    listed = cells.tolist()
+    first = next((cell for cell in listed if not _is_blank(cell)), None)
+    if isinstance(first, str):
+        texts = (cell for cell in set(listed) if not _is_blank(cell))
+        is_number = spelled_number(first) is not None or is_local_number(first)
+        if is_number and not all(_COMPACT_DATE.fullmatch(str(t)) for t in texts):
+            return cells
+    elif _moment(first) is None:
+        return cells
+    # Each distinct time is converted once. Zoned ones in a repeated hour compare equal.
+    seen: dict[Any, int] = {}
+    moments: list[Any] = []
+    codes, kind = np.empty(len(listed), np.int64), None
+    for row, cell in enumerate(listed):
+        key = cell, getattr(cell, "fold", 0)
+        if key not in seen:
+            seen[key], moment = len(moments), None
+            if not _is_blank(cell):
+                moment, own = _read_cell(cell, where, row)
+                if own != (kind := kind or own):
+                    raise ValueError(
+                        f"{where} mixes {first!r} with {cell!r} (row {row}). Use one "
+                        "type, and give all a time zone or none."
+                    )
+            moments.append(moment)
+        codes[row] = seen[key]
+    unit = "timedelta64[us]" if kind == "duration" else "datetime64[us]"
+    return np.array(moments, unit)[codes]
+
+
+def _read_cell(cell: Any, where: str, row: int) -> tuple[Any, str]:
+    """Return a date in UTC or a duration, and which kind it is."""
+    moment = _parse(cell) if isinstance(cell, str) else _moment(cell)
+    if moment is None and isinstance(cell, str):
+        why = "no number or ISO date"
+        if _LOCAL_DATE.fullmatch(cell.strip()):
+            why = "an ambiguous date: day and month could be either way round"
+        raise ValueError(
+            f"{where} holds text ({cell!r:.80} in row {row}) that is {why}. Convert "
+            "the column with pandas.to_datetime(column, format=...), or fix that cell."
+        )
+    if isinstance(moment, dt.timedelta | np.timedelta64):
+        return moment, "duration"
+    if isinstance(moment, dt.datetime) and moment.tzinfo:
+        utc = moment.astimezone(dt.UTC).replace(tzinfo=None)
+        return utc, "zoned text" if isinstance(cell, str) else "date"
+    return moment, "other" if moment is None else "date"
+
+
+def _moment(cell: Any) -> Any:
+    """Return a date or duration as such, and None for any other object."""
+    if isinstance(cell, dt.date | dt.timedelta | np.datetime64 | np.timedelta64):
+        return cell
+    if isinstance(cell, dt.time):
+        day = dt.datetime.min
+        return dt.datetime.combine(day, cell, None) - day
+    return cell.to_timestamp() if hasattr(cell, "to_timestamp") else None  # a period
+
+
+def _parse(text: str) -> dt.datetime | None:
+    text = _YEAR_FIRST.sub(r"\1-\2-\3", text.strip())
+    if text.isdecimal() and not _COMPACT_DATE.fullmatch(text):
+        return None
+    try:
+        return dt.datetime.fromisoformat(text + "-01" * bool(_MONTH.fullmatch(text)))
+    except ValueError:
+        return None

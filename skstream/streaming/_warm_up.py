@@ -1,0 +1,227 @@
+"""A pipeline's warm-up: the calls that it keeps, and teaching them all afresh."""
+
+from copy import deepcopy
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.utils import check_array
+
+from .._core.headers import check_columns, columns_of
+from .._core.parameters import is_integer
+from .._core.tables import count_rows, is_of, join_rows, open_named, take_rows
+from .._core.typing import Table
+from ._steps import (
+    Keywords,
+    Steps,
+    compact,
+    is_blank,
+    is_incremental,
+    is_ready,
+    learn_chunk,
+    seeded,
+    show_columns,
+    unseeded,
+)
+from ._storage.frames import copy_table
+
+# However short the warm-up, a step may wait for this many rows.
+PATIENCE = 1000
+
+
+class Call(NamedTuple):
+    """The arguments of one `partial_fit`, with the keywords sorted by step."""
+
+    X: Table
+    y: Table
+    learn: dict[str, Keywords]
+    transform: dict[str, Keywords]
+    ends_sequence: bool = False
+
+    def copy(self) -> "Call":
+        """Return a call that shares no memory with this one."""
+        return deepcopy(self._replace(X=None))._replace(X=copy_table(self.X))
+
+
+class WarmUp(NamedTuple):
+    """What a pipeline keeps until it freezes."""
+
+    transformers: tuple[str, ...]  # those that are still to learn
+    calls: tuple[Call, ...] = ()
+    n_rows: int = 0
+    n_learned: int = 0  # the rows that the transformers have learned from
+    seed: int | None = None  # stands in for random_state=None, so replays repeat
+    waiting: str | None = None  # what a step needs before any can learn
+    hints: tuple[str, ...] = ()  # those given, which a replay must not repeat
+
+
+class NotEnoughError(Exception):
+    """A step cannot learn yet, and the chunks so far are not at fault."""
+
+
+def check_joinable(first: Table, X: Table) -> None:
+    """Refuse now a chunk that could not later be joined with the first."""
+    sheets = open_named(first), open_named(X)
+    if sheets[0] is not None and sheets[1] is not None:
+        check_columns("StreamPipeline", columns_of(sheets[0]), columns_of(sheets[1]))
+        try:
+            join_rows([take_rows(table, slice(1)) for table in (first, X)])
+        except Exception as error:  # each library has its own
+            raise ValueError(
+                f"This chunk has other dtypes than the first ({error}). Give the "
+                "reader a schema, so that all chunks are alike."
+            ) from None
+
+
+def relearn(steps: Steps, state: WarmUp, calls: list[Call], patience: int) -> None:
+    """Teach each step every chunk before the next sees one.
+
+    A step that could learn from `patience` rows raises `NotEnoughError`.
+    """
+    may_widen = False  # as after an encoder that has yet to see most categories
+    for name, step in steps:
+        is_last, is_whole = name == steps[-1][0], not is_incremental(step)
+        if name in state.transformers or (is_last and not is_whole):
+            if state.calls or is_whole:
+                step.__dict__ = vars(clone(step))
+            with seeded(step, unseeded(step), state.seed):
+                if patience:
+                    _check_enough(name, step, calls, may_widen)
+                if is_whole:
+                    calls = _fit_whole(name, step, calls, patience)
+                else:
+                    _fit_chunks(name, step, calls, is_last)
+            may_widen |= is_whole
+        else:
+            show_columns(step, calls[0].X, calls[0].y)
+        if not (is_last or is_blank(step)):
+            try:
+                calls = [
+                    c._replace(X=step.transform(c.X, **c.transform.get(name, {})))
+                    for c in calls
+                ]
+            except NotFittedError:
+                if not patience:
+                    raise
+                raise NotEnoughError(f"more rows for step {name!r}") from None
+            if patience and getattr(calls[0].X, "shape", ())[1:] == (0,):
+                raise NotEnoughError(f"a column that step {name!r} keeps")
+
+
+def _joined(name: str, calls: list[Call]) -> tuple[Table, Table, Keywords]:
+    """Return the arguments of one call for a step that has the rows of all these."""
+    if len(calls) == 1:
+        return calls[0].X, calls[0].y, calls[0].learn.get(name, {})
+
+    def join(key: str, values: list[Any]) -> Any:
+        if all(np.ndim(value) == 0 for value in values):
+            return values[-1]
+        if key == "sample_weight":
+            sizes = (count_rows(call.X) for call in calls)
+            pairs = zip(values, sizes, strict=True)
+            values = [np.ones(n) if value is None else value for value, n in pairs]
+        return None if any(value is None for value in values) else join_rows(values)
+
+    given = [call.learn.get(name, {}) for call in calls]
+    keys = dict.fromkeys(key for keywords in given for key in keywords)
+    return (
+        join_rows([call.X for call in calls]),
+        join("y", [call.y for call in calls]),
+        {key: join(key, [keywords.get(key) for keywords in given]) for key in keys},
+    )
+
+
+def _fit_chunks(name: str, step: Any, calls: list[Call], is_last: bool) -> None:
+    ends, needed = accumulate(count_rows(call.X) for call in calls), _rows_needed(step)
+    n_joined = next((i + 1 for i, end in enumerate(ends) if end >= needed), len(calls))
+    for i, call in enumerate(calls[n_joined - 1 :]):
+        learn_chunk(step, *_joined(name, [call] if i else calls[:n_joined]))
+        if is_last and call.ends_sequence:
+            step.end_sequence()
+
+
+def _fit_whole(name: str, step: Any, calls: list[Call], patience: int) -> list[Call]:
+    """Fit a step on all rows. Return the calls, with the dtypes that it has seen."""
+    X, y, keywords = _joined(name, calls)
+    try:
+        # A step with copy=False writes into its input; and a few rows can lack spread.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            step.fit(copy_table(X), y, **keywords)
+    except ValueError as error:
+        if not (patience and _fits_more(name, step, calls, patience)):
+            raise
+        raise NotEnoughError(f"more rows for step {name!r} ({error})") from None
+    compact(step)
+    ends = pairwise(accumulate((count_rows(call.X) for call in calls), initial=0))
+    return [
+        call._replace(X=take_rows(X, slice(*rows)))
+        for call, rows in zip(calls, ends, strict=True)
+    ]
+
+
+def _try_on_copies(name: str, step: Any, calls: list[Call], n_rows: int) -> None:
+    """Fit a clone on the rows repeated: what it refuses then, more would not mend."""
+    X, y, keywords = _joined(name, calls)
+    n_copies = -(-n_rows // count_rows(X))
+    X, y, keywords = _joined(name, [Call(X, y, {name: keywords}, {})] * n_copies)
+    if is_of(X, "pandas", "DataFrame"):  # with no value yet, a column may be text
+        X = X.astype(dict.fromkeys(X.columns[X.isna().all()], object))
+    with np.errstate(all="ignore"):
+        clone(step).fit(copy_table(X), y, **keywords)
+
+
+def _fits_more(name: str, step: Any, calls: list[Call], n_rows: int) -> bool:
+    try:
+        _try_on_copies(name, step, calls, n_rows)
+    except ValueError:
+        return False
+    return True
+
+
+def _n_components(step: Any) -> int:
+    """Return how many a projection of scikit-learn's has: 1 if unknown, 0 if none."""
+    if not type(step).__module__.startswith("sklearn.decomposition"):
+        return 0
+    n: Any = getattr(step, "n_components", None)
+    return n if is_integer(n) else 1
+
+
+def _own_rows_needed(step: Any) -> int:
+    """Return the fewest rows that a step is known to need. Not all complain."""
+    if isinstance(step, MiniBatchKMeans):
+        return step.n_clusters if is_integer(step.n_clusters) else 0
+    n = _n_components(step)
+    if is_incremental(step) or not (n or isinstance(step, VarianceThreshold)):
+        return n
+    return max(n + bool(getattr(step, "whiten", False)), 2)
+
+
+def _rows_needed(step: Any) -> int:
+    if is_incremental(step):
+        return _own_rows_needed(step)
+    parts = [p for p in (step, *step.get_params().values()) if _own_rows_needed(p)]
+    return max((_own_rows_needed(p) for p in parts if not is_ready(p)), default=0)
+
+
+def _check_enough(name: str, step: Any, calls: list[Call], may_widen: bool) -> None:
+    """Raise `NotEnoughError` if a step is known to need more than these sound rows."""
+    n_rows, needed = sum(count_rows(call.X) for call in calls), _rows_needed(step)
+    if not _own_rows_needed(step):
+        if n_rows >= needed:
+            return
+        _try_on_copies(name, step, calls, needed)
+    else:
+        width = np.shape(calls[0].X)[-1]
+        is_narrow = width < (n := _n_components(step))
+        if n_rows >= needed and not (is_narrow and may_widen):
+            return
+        check_array(_joined(name, calls)[0], accept_sparse=True, input_name="X")
+        if is_narrow and may_widen:
+            raise NotEnoughError(f"{n} columns for step {name!r}, and has {width}")
+        if is_narrow:
+            return  # more rows would not help, and the step says why
+    raise NotEnoughError(f"{needed} rows for step {name!r}, and has {n_rows}")
