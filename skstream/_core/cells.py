@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .report import warn
 from .typing import Floats, Ints
 
 REAL_KINDS = "fiub"
@@ -50,11 +51,13 @@ def find_missing(cells: NDArray[Any], blank: bool = False) -> NDArray[np.bool_]:
     return np.fromiter(found, bool, len(cells))
 
 
-def spelled_number(text: str | bytes) -> float | None:
+def spelled_number(text: str) -> float | None:
     """Return the number that text spells, NaN if it is blank, or else None."""
     try:
         # Python would read the code "2020_01" as 202001.
-        return None if "_" in str(text) else float(text.strip() or "nan")
+        return (
+            None if "_" in text else float(text.replace("\u2212", "-").strip() or "nan")
+        )
     except ValueError:
         return None
 
@@ -116,8 +119,9 @@ def read_numbers(cells: NDArray[Any], where: str) -> Floats:
     numbers = np.empty(len(cells))
     for row, cell in enumerate(cells.tolist()):
         if isinstance(cell, str | bytes):
-            if (number := spelled_number(cell)) is None:
-                raise text_error(where, str(cell), row)
+            text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+            if (number := spelled_number(text)) is None:
+                raise text_error(where, str(text), row)
         elif is_missing(cell):
             number = np.nan
         elif isinstance(cell, _NOT_REAL) or not hasattr(cell, "__float__"):
@@ -161,6 +165,19 @@ def mixed_error(where: str, *keys: Any) -> ValueError:
         "number never equals its text. read_csv guesses the type of each chunk anew: "
         "give it dtype=str for this column, or convert one kind."
     )
+
+
+def warn_of_padding(known: Iterable[Any], new: Iterable[Any], where: str) -> None:
+    """Warn if a new id or category is another one but for the spaces around it."""
+    if not (texts := [key for key in new if isinstance(key, str)]):
+        return
+    bare = {key.strip(): key for key in known if isinstance(key, str)}
+    for text in texts:
+        if (other := bare.setdefault(text.strip(), text)) != text:
+            return warn(
+                f"{where} has both {str(other)!r} and {str(text)!r}, which count as "
+                "two. If they are one, remove the spaces with str.strip."
+            )
 
 
 def check_present(cells: NDArray[Any], where: str, rows: Ints | None = None) -> None:

@@ -63,6 +63,7 @@ def hand_over(step: Any, X: Table, afresh: bool = False) -> Table:
         check_one_table(X)
         return X
     check_not_a_row(X)
+    sheet.check_split()
     return sheet.frame() if afresh else _for_encoders(step, sheet.frame())
 
 

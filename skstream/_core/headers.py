@@ -133,8 +133,9 @@ def hint_of_saved_index(sheet: Sheet) -> None:
             or (_RESET_INDEX.fullmatch(name) and counts_rows(sheet.column(p)))
         ):
             hint(
-                f"{sheet.where(p)} looks like a leftover index, and counts as a "
-                "feature. Drop it, as read_csv(index_col=0) does, or rename it."
+                f"{sheet.where(p)} looks like a leftover index or a column with no "
+                "header, and counts as a feature. Drop it, as read_csv(index_col=0) "
+                "does, or rename it."
             )
             return
 

@@ -129,7 +129,7 @@ class Sheet:
 
     def numbers(self, wanted: Sequence[int] | None = None) -> Rows:
         """Return the table as real numbers. Columns not `wanted` may become NaN."""
-        self._check_split()
+        self.check_split()
         if (rows := self._as_they_are()) is not None:
             return rows
         rows = np.empty(self.shape, order="F")
@@ -183,7 +183,7 @@ class Sheet:
             return self._frame.to_numpy()
         return None
 
-    def _check_split(self) -> None:
+    def check_split(self) -> None:
         """Refuse a file of another separator that pandas cut at its decimal commas."""
         if self.shape[1] == 1 and self.shape[0] and self.index is not None:
             first = self.index[0]

@@ -16,11 +16,16 @@ _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 _MONTH = re.compile(r"\d{4}-\d\d")
 _YEAR_FIRST = re.compile(r"^(\d{4})/(\d\d)/(\d\d)")
 _LOCAL_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{2,4}\b.*")
+_NAMED_MONTH = re.compile(
+    r"(?i)(?=.*\d)[\d\W]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[-/.,\s\d]*"
+)
 
 
 def looks_like_date(text: str) -> bool:
     """Recognise a date in ISO's order or any other."""
-    return bool(_LOCAL_DATE.fullmatch(text.strip())) or _parse(text) is not None
+    is_local = _LOCAL_DATE.fullmatch(text.strip()) or _NAMED_MONTH.fullmatch(text)
+    return bool(is_local) or _parse(text) is not None
 
 
 def read_times(column: Table, where: str) -> NDArray[Any]:

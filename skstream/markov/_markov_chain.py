@@ -9,6 +9,7 @@ from sklearn.utils import Tags, check_random_state
 
 from .._core.base import mean_score
 from .._core.blocks import slices
+from .._core.cells import warn_of_padding
 from .._core.fading import fade_factor
 from .._core.parameters import check_number
 from .._core.report import progress
@@ -285,7 +286,9 @@ class MarkovChain(EditableChainModel):
         run = read_labels(X, sequence_ids, state.sequence_id)
         if whole and not run.names:
             raise ValueError("X has no labels, so there is nothing to learn.")
-        state = state.including(run.names)
+        known, state = state.labels, state.including(run.names)
+        if len(state.labels) > len(known):
+            warn_of_padding(known, sorted({*run.names} - {*known}), "X")
         labels = np.append(state.places(run.names), -1)[run.codes]
         chain, fade, bits = state.chain, fade_factor(self.decay), np.zeros(len(labels))
         for rows in progress(slices(len(labels), SPAN), self.verbose, "Chain", "block"):

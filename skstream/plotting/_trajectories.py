@@ -35,7 +35,7 @@ def _axis_labels(source: Source) -> list[str]:
     model, names = source.model, ["time", "response"]
     if model.id_column_ is not None and hasattr(model, "feature_names_in_"):
         if isinstance(model.columns, str):
-            spelled = {name.lower(): name for name in source.names}
+            spelled = {name.strip().lower(): name for name in source.names}
             names = [spelled[name] for name in names]
         else:
             columns = model.columns[1:]

@@ -17,6 +17,7 @@ from ..._core.cells import (
     read_numbers,
     separator_in,
     spelled_number,
+    warn_of_padding,
 )
 from ..._core.headers import hint_of_saved_index, learned_names, settle_columns
 from ..._core.parameters import is_integer
@@ -35,8 +36,10 @@ class Categorical(NamedTuple):
     loss: Floats | None  # [row's code, medoid's code]; None counts a mismatch as 1
 
 
+# With a currency, a per cent sign or a unit, or negative as accountants write it.
 _AMOUNT = re.compile(
-    r"[-+]?[$\u20ac\u00a3]\s?-?[\d.,]+|[-+]?[\d.,]+\s?[%$\u20ac\u00a3]"
+    r"[-+]?[$\u20ac\u00a3]\s?-?[\d.,]+|\([\d.,]+\)"
+    r"|[-+]?[\d.,]+(\s?[-%$\u20ac\u00a3]|\s[a-zA-Z]{1,3})"
 )
 Coding = tuple[Categorical, ...]
 Losses = dict[str | int, tuple[tuple[Any, ...], Floats]]
@@ -219,6 +222,7 @@ def _encode_column(
     new = [c for c in (_plain(cell, where) for cell in distinct) if c not in codes]
     if new:
         check_spelling([*codes, *new], where)
+        warn_of_padding(codes, new, where)
     if new and column.loss is not None:
         raise ValueError(
             f"{where} holds {new[0]!r}, but its loss matrix covers only "

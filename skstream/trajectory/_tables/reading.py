@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
-from ..._core.cells import NotNumbersError, find_missing, read_ids, read_numbers
+from ..._core.cells import (
+    NotNumbersError,
+    find_missing,
+    read_ids,
+    read_numbers,
+    warn_of_padding,
+)
 from ..._core.compile import kernel
 from ..._core.headers import open_as_learned, settle_columns
 from ..._core.parameters import is_integer
@@ -190,7 +196,7 @@ def _read_long(
     positions: tuple[int, ...],
     layout: Layout | None,
 ) -> tuple[Subjects, Layout, Notes]:
-    settle_columns(estimator, sheet, layout is None)
+    settle_columns(estimator, sheet, is_first := layout is None)
     id_cells, time_cells, value_cells = map(sheet.column, positions)
     id_place, time_place, value_place = map(sheet.where, positions)
     times, kind = as_days(read_times(time_cells, time_place))
@@ -207,8 +213,14 @@ def _read_long(
         ids, of_row[rows] = read_ids(id_cells[rows], id_place, rows)
     else:
         ids, of_row = read_ids(id_cells, id_place)
+    if is_first and ids.dtype.kind in "OUT":
+        warn_of_padding((), ids, id_place)
     subjects, n_rows = group_rows(ids, of_row, times, values), len(of_row)
     return subjects, layout, Notes(n_rows, n_rows - len(subjects.visits.times))
+
+
+def _key(header: Any) -> str:
+    return str(header).strip().lower()
 
 
 def _find_columns(X: Table, columns: Any) -> tuple[Sheet, tuple[int, ...]] | None:
@@ -218,9 +230,9 @@ def _find_columns(X: Table, columns: Any) -> tuple[Sheet, tuple[int, ...]] | Non
         return None
     if is_auto:
         columns, levels = _LONG_NAMES, () if given.index is None else given.index.names
-        lacking = set(columns) - {str(name).lower() for name in given.headers}
-        sheet = given.with_index([n for n in levels if str(n).lower() in lacking])
-        names = [str(name).lower() for name in sheet.headers]
+        lacking = set(columns) - {_key(name) for name in given.headers}
+        sheet = given.with_index([n for n in levels if _key(n) in lacking])
+        names = [_key(name) for name in sheet.headers]
         if not set(columns) <= set(names):
             return None
     else:

@@ -1,0 +1,258 @@
+"""Steps with no `partial_fit` are fitted on a pipeline's warm-up."""
+
+from io import StringIO
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.compose import ColumnTransformer, make_column_selector
+from sklearn.decomposition import PCA, IncrementalPCA, TruncatedSVD
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.impute import SimpleImputer
+from sklearn.metrics import adjusted_rand_score
+from sklearn.pipeline import FeatureUnion, make_pipeline
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    RobustScaler,
+    StandardScaler,
+)
+
+from skstream import BFR, EMM
+from skstream.streaming import StreamPipeline, fit_stream
+
+from ..helpers import feed, three_groups
+from .helpers import assert_identical
+
+X, GROUPS = three_groups()
+RNG = np.random.default_rng(0)
+FRAME = pd.DataFrame(
+    {
+        "speed": np.where(RNG.random(240) < 0.1, np.nan, X[:, 0]),
+        "load": X[:, 1],
+        "road": np.where(
+            RNG.random(240) < 0.1, None, np.array(["dry", "wet", "icy"])[GROUPS]
+        ),
+        "note": "unused",
+    }
+)
+TOPICS = np.array(
+    [
+        w.split()
+        for w in ("goal team match ball", "bank loan rate debt", "rain wind snow sun")
+    ]
+)
+TEXTS = [" ".join(RNG.choice(TOPICS[group], 8)) for group in GROUPS]
+
+
+def mixed(roads=("road",), **options):
+    numbers = make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler())
+    fill = SimpleImputer(
+        strategy="constant", fill_value="none", keep_empty_features=True
+    )
+    words = make_pipeline(fill, OneHotEncoder(**options))
+    roads = roads if callable(roads) else list(roads)
+    return ColumnTransformer([("n", numbers, ["speed", "load"]), ("w", words, roads)])
+
+
+def stream(*steps, warm_up=100, last=None):
+    named = [(f"step{i}", step) for i, step in enumerate(steps)]
+    return StreamPipeline(
+        [*named, ("last", last or BFR(3, random_state=0))], warm_up=warm_up
+    )
+
+
+def cut(table, size=20):
+    return [table[i : i + size] for i in range(0, len(table), size)]
+
+
+def read(frame, size):
+    return pd.read_csv(StringIO(frame.to_csv(index=False)), chunksize=size)
+
+
+CASES = {
+    "imputer": lambda: ([SimpleImputer()], FRAME[["speed", "load"]]),
+    "pca": lambda: ([RobustScaler(), PCA(2, copy=False)], X),
+    "union": lambda: ([FeatureUnion([("p", PCA(1)), ("s", StandardScaler())])], X),
+    "nested": lambda: ([make_pipeline(StandardScaler(), FunctionTransformer())], X),
+    "encoder": lambda: ([OneHotEncoder()], FRAME[["road"]].dropna()),
+    "mixed": lambda: ([mixed(), PCA(3)], FRAME),
+    "polars": lambda: ([mixed()], pl.from_pandas(FRAME.fillna({"road": "none"}))),
+    "arrow": lambda: ([mixed()], pa.Table.from_pandas(FRAME)),
+    "hashed": lambda: (
+        [HashingVectorizer(n_features=256), TruncatedSVD(3, random_state=0)],
+        TEXTS,
+    ),
+    "counted": lambda: ([TfidfVectorizer()], pd.Series(TEXTS)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_equals_fitting_on_the_warm_up_and_streaming_everything(case):
+    steps, table = CASES[case]()
+    pipeline = fit_stream(stream(*map(clone, steps)), cut(table))
+    table = table.to_pandas() if case == "arrow" else table
+    head = make_pipeline(*steps)
+    for i, step in enumerate(steps):
+        rows = head[:i].transform(table[:100]) if i else table[:100]
+        step.fit(rows.copy() if case == "pca" else rows)
+    bare = fit_stream(BFR(3, random_state=0), map(head.transform, cut(table)))
+    assert pipeline.frozen_
+    assert_allclose(pipeline.cluster_centers_, bare.cluster_centers_, atol=1e-9)
+    assert_array_equal(pipeline.predict(table), bare.predict(head.transform(table)))
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("stop", [1, 7, 30])
+@pytest.mark.filterwarnings("ignore:Skipping features")
+def test_a_checkpoint_resumes_exactly_while_waiting_warming_and_frozen(
+    case, stop, path
+):
+    steps, table = CASES[case]()
+    chunks = [*cut(table[:10], 1), *cut(table[10:], 9)]
+    unbroken = fit_stream(stream(*map(clone, steps)), chunks)
+    fit_stream(stream(*map(clone, steps)), chunks[:stop], checkpoint=path)
+    resumed = fit_stream(stream(*steps), chunks, checkpoint=path)
+    assert_identical(resumed[-1], unbroken[-1])
+    assert resumed.n_samples_seen_ == len(table)
+
+
+@pytest.mark.parametrize("size", [1, 7])
+def test_a_file_with_gaps_and_categories_streams_in_chunks_of_any_size(size):
+    frame = FRAME.copy()
+    frame.loc[[0, *range(140, 147)], "road"] = None  # read_csv makes floats of these
+    pipeline = fit_stream(stream(mixed()), read(frame, size))
+    assert pipeline.n_samples_seen_ == 240
+    assert adjusted_rand_score(GROUPS, pipeline.predict(frame)) > 0.9
+
+
+def test_categories_of_their_own_in_each_chunk_are_still_selected():
+    chunks = [c.astype({"road": "category"}) for c in cut(FRAME, 3)]
+    step = mixed(make_column_selector(dtype_include="category"))
+    assert fit_stream(stream(step), chunks).cluster_centers_.shape == (3, 6)
+
+
+def test_topics_are_found_in_text():
+    pipeline = fit_stream(
+        stream(HashingVectorizer(n_features=2**12), TruncatedSVD(3)), cut(TEXTS, 1)
+    )
+    assert adjusted_rand_score(GROUPS, pipeline.predict(TEXTS)) == 1
+
+
+class Choosy(TransformerMixin, BaseEstimator):
+    def fit(self, X, y=None):
+        if len(X) < 5 or np.isnan(X).any():
+            raise ValueError("I need 5 rows, and no NaN")
+        self.mean_ = X.mean(axis=0)
+        return self
+
+    def transform(self, X):
+        return X - self.mean_
+
+
+@pytest.mark.parametrize("warm_up", [2, 100])
+@pytest.mark.parametrize(
+    ("step", "needed"),
+    [
+        (PCA(5), 5),
+        (PCA(4, whiten=True), 5),
+        (TruncatedSVD(5), 5),
+        (IncrementalPCA(5), 5),
+        (ColumnTransformer([("p", PCA(5), slice(6))]), 5),
+        (VarianceThreshold(), 2),
+        (Choosy(), 5),
+    ],
+)
+def test_chunks_wait_until_a_step_has_enough_rows(step, needed, warm_up):
+    pipeline = stream(clone(step), warm_up=warm_up, last=EMM(1e9))
+    for i in range(needed - 1):
+        with pytest.raises(ValueError, match="NaN"):
+            pipeline.partial_fit(X[:1] * np.nan)
+        assert pipeline.partial_fit(X[i : i + 1]).labels_.tolist() == [-1]
+        for ask in (pipeline.predict, pipeline.transform, lambda _: pipeline.freeze()):
+            with pytest.raises(NotFittedError, match=r"needs .*rows for step 'step0'"):
+                ask(X)
+    assert pipeline.partial_fit(X[:0]).labels_.shape == (0,)
+    assert pipeline.partial_fit(X[9:10]).labels_.tolist() == [0]
+    assert pipeline.cluster_counts_.tolist() == [needed]
+    assert pipeline.frozen_ == (warm_up == 2)
+
+
+def test_a_projection_wider_than_the_table_is_refused_at_once():
+    with pytest.raises(ValueError, match="n_components=9"):
+        stream(PCA(9)).partial_fit(X[:2])
+
+
+def test_minibatch_kmeans_waits_too_and_labels_only_the_latest_chunk():
+    pipeline = stream(StandardScaler(), last=MiniBatchKMeans(3, random_state=0))
+    sizes = [len(pipeline.partial_fit(X[:n]).labels_) for n in (0, 2, 4, 0, 200, 0, 5)]
+    assert sizes == [0, 2, 4, 0, 200, 0, 5]
+
+
+def test_a_new_category_is_learned_in_the_warm_up_and_named_after_it():
+    pipeline = stream(OneHotEncoder(), warm_up=20, last=EMM(0.5))
+    feed(pipeline, [[["a"]] * 10, [["b"]], [["a"]] * 9])
+    assert pipeline.cluster_counts_.tolist() == [19, 1]
+    with pytest.raises(ValueError, match=r"(?s)unknown categories.*handle_unknown"):
+        pipeline.partial_fit([["c"]])
+
+
+@pytest.mark.parametrize("warm_up", [2, 100])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_category_that_changes_its_type_is_refused(order, warm_up):
+    first, second = list(read(FRAME[:4].assign(road=[7, 7, "7", "A"]), 2))[::order]
+    pipeline, twin = (
+        stream(mixed(handle_unknown="ignore"), warm_up=warm_up) for _ in "ab"
+    )
+    for model in (pipeline, twin):
+        model.set_params(
+            step0__w__simpleimputer__strategy="most_frequent",
+            step0__w__simpleimputer__fill_value=None,
+        )
+        model.partial_fit(first)
+    with pytest.raises(ValueError, match=r"'road' of X has both.*dtype=str"):
+        pipeline.partial_fit(second)
+    assert_identical(pipeline[-1], twin[-1])
+
+
+def test_a_chunk_that_could_not_be_joined_is_refused_when_it_comes():
+    pipeline = stream(mixed(handle_unknown="ignore")).partial_fit(FRAME[:40])
+    with pytest.raises(ValueError, match="missing:\n- note"):
+        pipeline.partial_fit(FRAME[40:41].drop(columns="note"))
+    assert pipeline.partial_fit(FRAME[40:]).n_samples_seen_ == 240
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_weights_reach_a_step_that_is_fitted_whole(routing):
+    class Mean(Choosy):
+        def fit(self, X, y=None, sample_weight=None):
+            self.mean_ = np.average(X, axis=0, weights=sample_weight)
+            return self
+
+    weights, pipeline = RNG.uniform(1, 9, 240), stream(Mean(), PCA(2))
+    with config_context(enable_metadata_routing=routing):
+        if routing:
+            pipeline[0].set_fit_request(sample_weight=True)
+            pipeline[-1].set_partial_fit_request(sample_weight=True)
+        for rows, part in zip(cut(X), cut(weights), strict=True):
+            pipeline.partial_fit(rows, sample_weight=part)
+    assert_allclose(pipeline[0].mean_, np.average(X[:100], 0, weights[:100]))
+    assert pipeline.cluster_counts_.sum() == pytest.approx(weights.sum())
+
+
+def test_without_a_warm_up_such_a_step_must_be_fitted_already():
+    with pytest.raises(TypeError, match=r"'step0' \(PCA\).*warm_up"):
+        stream(PCA(2), warm_up=None).partial_fit(X)
+    for warm_up in (None, 100):
+        axes = (pca := PCA(2).fit(X[:9])).components_
+        feed(stream(pca, warm_up=warm_up), cut(X))
+        assert pca.components_ is axes
+    assert stream(PCA(2)).fit(X).partial_fit(X).n_samples_seen_ == 480
