@@ -17,6 +17,7 @@ _LOCAL_NUMBER = re.compile(
 )
 _FIELD = rf"{_SIGN}[\d.,]*\d{_EXPONENT}"
 _JOINED_NUMBERS = re.compile(rf"{_FIELD}(?:[;|,\s]+{_FIELD})*[;|,\s]*")
+_PLAIN_TYPES = {float, int, bool, np.float64, np.int64, type(None)}
 _FLAGS = {"true": True, "false": False}
 # These have `__float__`, which drops a part of their meaning.
 _NOT_REAL = (np.ndarray, np.complexfloating, np.datetime64, np.timedelta64)
@@ -114,7 +115,7 @@ def read_numbers(cells: NDArray[Any], where: str) -> Floats:
         return cells.astype(np.float64)
     if cells.dtype.kind not in "OSUT":
         raise not_numbers(where, f"{cells.dtype} values")
-    if set(map(type, cells)) <= {float, int, bool, type(None)}:
+    if set(map(type, cells)) <= _PLAIN_TYPES:
         return cells.astype(np.float64)
     numbers = np.empty(len(cells))
     for row, cell in enumerate(cells.tolist()):

@@ -5,15 +5,19 @@ from importlib import import_module
 from inspect import isfunction
 from itertools import repeat
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from joblib import hash as hash_of
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .base import StreamEstimator
 from .handover import hand_over
 from .typing import Table
+
+# A template's callable parameters, which only identity tells apart; None if unknown.
+Opaque: TypeAlias = tuple[Any, ...] | None
 
 
 def split_steps(estimator: Any) -> tuple[list[Any], Any]:
@@ -51,24 +55,22 @@ def require(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def opaque_parameters(template: Any) -> tuple[Any, ...]:
-    """Return those of an estimator's parameters that only identity tells apart."""
-    values = template.get_params().values()
-    return tuple(v for v in values if callable(v) and not hasattr(v, "get_params"))
-
-
-def working_copy(fitted: Any, template: Any, opaque: tuple[Any, ...] | None) -> Any:
+def working_copy(fitted: Any, template: Any, opaque: Opaque) -> tuple[Any, Opaque]:
     """Copy a fitted estimator to learn on, with the template's present settings.
 
-    `opaque` are the template's `opaque_parameters` at the last call, if known.
+    With no fitted one, clone the template. Also return `opaque` for the next call.
     """
+    params = template.get_params()
+    kept = tuple(filter(_is_opaque, params.values()))
+    if fitted is None:
+        return clone(template), kept
     # Our estimators replace what they have learned; others may write into it.
     ours = isinstance(fitted, StreamEstimator)
     inner = copy(fitted) if ours else deepcopy(fitted)
     old = inner.get_params()
     changed = {
         name: value
-        for name, value in template.get_params().items()
+        for name, value in params.items()
         if not _is_copy(old.get(name), value, opaque)
     }
     for name, value in changed.items():
@@ -79,10 +81,14 @@ def working_copy(fitted: Any, template: Any, opaque: tuple[Any, ...] | None) -> 
                 f"{name} changed from {old.get(name)!r} to {value!r} after learning "
                 "began. Set it back to continue, or call fit to start afresh."
             )
-    return inner.set_params(**changed)
+    return inner.set_params(**changed), kept
 
 
-def _is_copy(old: Any, new: Any, opaque: tuple[Any, ...] | None) -> bool:
+def _is_opaque(value: Any) -> bool:
+    return callable(value) and not hasattr(value, "get_params")
+
+
+def _is_copy(old: Any, new: Any, opaque: Opaque) -> bool:
     """Tell whether `old` may be what `clone` once made of `new`."""
     if old is new:
         return True
@@ -99,6 +105,6 @@ def _is_copy(old: Any, new: Any, opaque: tuple[Any, ...] | None) -> bool:
         return len(old) == len(new) and all(map(_is_copy, old, new, repeat(None)))
     if hasattr(new, "shape"):
         return np.array_equal(old, new) or hash_of(old) == hash_of(new)
-    if callable(new) and not hasattr(new, "get_params") and opaque is not None:
+    if _is_opaque(new) and opaque is not None:
         return any(new is value for value in opaque)
     return True  # a random state moves on, and an estimator's parameters are listed

@@ -2,8 +2,7 @@
 
 import re
 from ast import literal_eval
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -74,12 +73,18 @@ def hint_before(step: Any, sheet: Sheet) -> None:
         hint_of_saved_index(sheet)
 
 
-@contextmanager
-def explained(X: Table) -> Iterator[None]:
+class explained:
     """Add the column, the row and a way out to what scikit-learn says of a cell."""
-    try:
-        yield
-    except ValueError as error:
+
+    def __init__(self, X: Table) -> None:
+        self._X = X
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if not isinstance(error, ValueError):
+            return
         if "Found unknown categories" in str(error):
             error.add_note(
                 "An encoder knows only the rows that it was fitted on, in a stream "
@@ -87,8 +92,7 @@ def explained(X: Table) -> Iterator[None]:
             )
         elif found := _NO_FLOAT.search(str(error)):
             with suppress(ValueError, SyntaxError):
-                _locate(error, open_table(X), literal_eval(found[1]))
-        raise
+                _locate(error, open_table(self._X), literal_eval(found[1]))
 
 
 def _locate(error: ValueError, sheet: Sheet, text: str) -> None:

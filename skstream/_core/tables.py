@@ -286,9 +286,12 @@ def check_one_table(X: Table) -> None:
         )
     if not (isinstance(X, list | tuple) and X and _is_run(X[0])):
         return
-    sizes = [len(item) if _is_run(item) else 1 for item in X]
-    odd = next((i for i, size in enumerate(sizes) if size != sizes[0]), None)
-    if odd is not None:
+    try:
+        sizes = list(map(len, X))
+    except TypeError:
+        sizes = [len(item) if _is_run(item) else 1 for item in X]
+    if len(set(sizes)) > 1:
+        odd = next(i for i, size in enumerate(sizes) if size != sizes[0])
         problem = f"item 0 has length {sizes[0]} and item {odd} has {sizes[odd]}"
     elif len(getattr(X[0], "shape", ())) > 1 or (
         isinstance(X[0], list) and X[0] and all(map(_is_run, X[0]))
@@ -371,8 +374,9 @@ def _join_pandas(tables: Sequence[Table]) -> Table:
     joined = pandas.concat(tables)
     if joined.ndim == 1 or not joined.columns.is_unique:
         return joined
-    for name in joined.columns:
-        if len({X[name].dtype for X in tables}) > 1:
+    dtypes = zip(*(X.dtypes.tolist() for X in tables), strict=True)
+    for name, found in zip(joined.columns, dtypes, strict=True):
+        if len(set(found)) > 1:
             filled = {str(X[name].dtype) for X in tables if X[name].notna().any()}
             if len(filled) == 1 and filled <= {"category", "str", "string"}:
                 joined[name] = joined[name].astype(filled.pop())

@@ -4,10 +4,10 @@ from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import ClusterMixin, clone
+from sklearn.base import ClusterMixin
 
 from .._core.base import StreamEstimator
-from .._core.foreign import opaque_parameters, working_copy
+from .._core.foreign import Opaque, working_copy
 from .._core.headers import COLUMN_ATTRIBUTES, learned_columns
 from .._core.labels import match_by_members
 from .._core.parameters import check_integer, check_option, draw_seed
@@ -21,11 +21,13 @@ class _State(NamedTuple):
     ids: Ints  # of the fine states
     groups: Ints  # one for each
     seed: int
-    opaque: tuple[Any, ...] | None = None  # for `working_copy`
+    opaque: Opaque = None
 
 
 def _nameless(emm: EMM) -> EMM:
-    """Return a copy that takes rows whose columns have been checked, as an array."""
+    """Return the model as it takes an array of rows whose columns were checked."""
+    if len(learned_columns(emm)) < 2:
+        return emm
     emm = copy(emm)
     for name in COLUMN_ATTRIBUTES[1:]:
         emm.__dict__.pop(name, None)
@@ -187,11 +189,12 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
 
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
         X, template = self._read(X), self.estimator or EMM()
-        if self._has_state():
-            emm = _nameless(working_copy(self.estimator_, template, self._state.opaque))
-        else:
-            emm, none = clone(template), np.empty(0, np.int64)
+        if not self._has_state():
+            none = np.empty(0, np.int64)
             self._state = _State(none, none, draw_seed(self.random_state))
+        fitted = getattr(self, "estimator_", None)
+        emm, opaque = working_copy(fitted, template, self._state.opaque)
+        emm = _nameless(emm)
         emm.verbose = emm.verbose or self.verbose
         (emm.fit if whole else emm.partial_fit)(X, sequence_ids=sequence_ids)
         ids, groups, seed = emm.state_ids_, np.empty(0, np.int64), self._state.seed
@@ -204,7 +207,7 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
                     old[shared], groups[shared], old[shared].max() + 1, n
                 )
                 groups = np.argsort(order)[groups]
-        self._state = _State(ids, groups, seed, opaque_parameters(template))
+        self._state = _State(ids, groups, seed, opaque)
         self.labels_ = self._clusters(emm.predict(X) if len(ids) else emm.labels_)
         emm.__dict__.update(learned_columns(self))
         self.estimator_ = emm

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import ClusterMixin, clone
+from sklearn.base import ClusterMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, check_random_state, get_tags
@@ -14,7 +14,7 @@ from .._core.base import StreamEstimator
 from .._core.blocks import as_block, row_blocks
 from .._core.cells import NotNumbersError, find_missing
 from .._core.fading import fade_factor, faded_weights
-from .._core.foreign import opaque_parameters, size_parameter, working_copy
+from .._core.foreign import Opaque, size_parameter, working_copy
 from .._core.handover import explained, hand_over, hint_before, wants_table
 from .._core.headers import learned_names, settle_columns
 from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
@@ -50,7 +50,7 @@ class _State(NamedTuple):
     levels: Levels = UNRECORDED
     takes_frames: bool = False  # whether the clusterer gets them as they are
     waiting_table: Table = None  # the waiting rows in that form
-    opaque: tuple[Any, ...] | None = None  # for `working_copy`
+    opaque: Opaque = None
 
 
 class _Input(NamedTuple):
@@ -299,19 +299,17 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     def _open(self, X: Table) -> _Input:
         """Validate X, as far as that is not the clusterer's to do."""
         inner, first = self._params["estimator"], not self._has_state()
-        is_pipeline = isinstance(inner, Pipeline)
-        needs_numbers = wants_table(inner) and not is_pipeline
         if open_named(X, names := learned_names(self)) is None:
             try:
                 found = _Input(numbers := self._read(X), rows_with_values(numbers))
                 return self._check_gaps(found)
             except NotNumbersError:
-                if needs_numbers:
+                if _needs_numbers(inner):
                     raise
         settle_columns(self, sheet := open_table(X, names), first)
         if first and not type(inner).__module__.startswith("skstream."):
             hint_before(inner, sheet)
-        numbers = sheet.numbers(None if needs_numbers else ())
+        numbers = sheet.numbers(None if _needs_numbers(inner) else ())
         check_values(numbers, "X", True, sheet.names)
         present, others = rows_with_values(numbers), _other_values(sheet, numbers)
         if not others.any():
@@ -391,10 +389,8 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         return labels
 
     def _teach(self, X: Table, whole: bool) -> Ints:
-        if hasattr(self, "estimator_"):
-            inner = working_copy(self.estimator_, self.estimator, self._state.opaque)
-        else:
-            inner = clone(self.estimator)
+        fitted = getattr(self, "estimator_", None)
+        inner, opaque = working_copy(fitted, self.estimator, self._state.opaque)
         X, n_rows = hand_over(inner, X), X.shape[0]
         if whole:
             labels = inner.fit_predict(X)
@@ -406,7 +402,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
                 labels = inner.predict(X)
             except NotFittedError:  # it is still warming up
                 labels = np.full(n_rows, -1)
-        self._state = self._state._replace(opaque=opaque_parameters(self.estimator))
+        self._state = self._state._replace(opaque=opaque)
         self.estimator_: Any = inner
         labels = np.asarray(labels)
         if labels.shape != (n_rows,) or labels.dtype.kind not in "iu":
@@ -474,6 +470,11 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         starts, _ = sequence_starts(sequence_ids, len(found.present))
         positions = locate(state.chain.ids, self._predict(found))
         return make_path(positions, found.present, starts)
+
+
+def _needs_numbers(clusterer: Any) -> bool:
+    """Tell a clusterer of scikit-learn's, whose refusals would not name the cell."""
+    return wants_table(clusterer) and not isinstance(clusterer, Pipeline)
 
 
 def _other_values(sheet: Sheet, numbers: Rows) -> Bools:

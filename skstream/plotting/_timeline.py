@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.parameters import is_integer
 from .._core.tables import count_rows, open_named
 from .._core.times import read_times, zone_of
 from .._core.typing import Floats, Ints, Rows, Table
@@ -39,7 +40,8 @@ def _extremes(values: Floats, bins: Ints) -> Ints:
 
 
 def _ordered_times(times: Table) -> Rows:
-    found = read_times(times, "times")
+    is_whole = isinstance(times, list | tuple) and all(map(is_integer, times))
+    found = read_times(np.array(times) if is_whole else times, "times")
     if not (np.isfinite(found).all() and (found[1:] >= found[:-1]).all()):
         raise ValueError("Some are out of order or missing.")
     return found

@@ -147,14 +147,10 @@ class StreamPipeline(Pipeline):
         started = "frozen_" in vars(self)
         with all_or_nothing(snapshot([self])), explained(X):
             self.__dict__.pop("labels_", None)
-            given = () if self._warming is None else self._warming.hints
-            with gathered_hints() as hints:
-                self._learn(call._replace(X=self._read(X, not started)), started)
-            new = [message for message in hints if message not in given]
-            if new and self._warming is not None:
-                self._warming = self._warming._replace(hints=(*given, *new))
-            for message in new:
-                hint(message)
+            if started and self._warming is None:
+                self._learn(call._replace(X=self._read(X, False)), started)
+            else:
+                self._learn_and_hint(call, started)
         return self
 
     def freeze(self) -> Self:
@@ -340,6 +336,17 @@ class StreamPipeline(Pipeline):
             learn[name] = dict(share.get(learning_method(step, "partial_fit"), {}))
             transform[name] = dict(share.get("transform", {}))
         return Call(X, y, learn, transform)
+
+    def _learn_and_hint(self, call: Call, started: bool) -> None:
+        """Give each hint once, however often the steps start afresh."""
+        given = () if self._warming is None else self._warming.hints
+        with gathered_hints() as hints:
+            self._learn(call._replace(X=self._read(call.X, not started)), started)
+        new = [message for message in hints if message not in given]
+        if new and self._warming is not None:
+            self._warming = self._warming._replace(hints=(*given, *new))
+        for message in new:
+            hint(message)
 
     def _learn(self, call: Call, started: bool) -> None:
         if not started:

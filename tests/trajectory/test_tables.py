@@ -273,6 +273,7 @@ VISITS = pd.DataFrame({"rat": np.arange(480) // 8, "day": np.arange(480) % 8}).j
         (with_covariates(["rat", "day", "sbp"]), "'rat'"),
         (with_covariates(["rat", "day", "sbp"]).to_numpy(), "0"),
         (VISITS.sample(frac=1, random_state=0), "'rat'"),
+        (VISITS.rename(columns={"day": "t"}).sample(frac=1, random_state=0), "'rat'"),
         (VISITS.set_index("rat"), "'rat'"),
         (VISITS.set_index(["rat", "day"]), "'rat'"),
         (WIDE.assign(id=np.arange(60)[::-1]), "'id'"),

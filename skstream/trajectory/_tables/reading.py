@@ -20,7 +20,7 @@ from ..._core.parameters import is_integer
 from ..._core.report import gathered_hints, hint, warn
 from ..._core.tables import Sheet, open_named, open_table
 from ..._core.times import as_days, from_days, read_times
-from ..._core.typing import Bools, Floats, Ints, Table
+from ..._core.typing import Bools, Floats, Ints, Rows, Table
 from ..._core.validation import check_values, read_rows
 from .wide import IF_LONG, doubt, header_times
 
@@ -70,6 +70,7 @@ class Subjects(NamedTuple):
     of_row: Ints  # each row's position in `ids`, or -1 for an empty row
     observed: Bools  # the subjects that `visits` holds
     visits: Visits
+    has_empty_rows: bool = False
 
     def expand(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
         """Extend values for the observed subjects to all of them."""
@@ -81,8 +82,10 @@ class Subjects(NamedTuple):
 
     def by_row(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
         """Give each row the value of its subject."""
-        none = np.full((1, *values.shape[1:]), fill, values.dtype)
-        return np.concatenate([values, none])[self.of_row]
+        if self.has_empty_rows:
+            none = np.full((1, *values.shape[1:]), fill, values.dtype)
+            values = np.concatenate([values, none])
+        return values[self.of_row]
 
 
 class Notes(NamedTuple):
@@ -201,13 +204,13 @@ def _read_long(
     id_place, time_place, value_place = map(sheet.where, positions)
     times, kind = as_days(read_times(time_cells, time_place))
     layout = layout or Layout(positions, None, kind)
-    if not np.isnan(times).all():
+    if not (empty := np.isnan(times)).all():
         check_time_kind(kind, layout, time_place)
     values = read_numbers(value_cells, value_place)
     check_values(values, value_place, allow_nan=True)
 
-    empty = np.isnan(times) & np.isnan(values)
     if empty.any():  # a row with nothing in it, as a spreadsheet leaves, needs no id
+        empty &= np.isnan(values)
         empty[empty] = find_missing(id_cells[empty], blank=True)
         rows, of_row = np.flatnonzero(~empty), np.full(len(empty), -1)
         ids, of_row[rows] = read_ids(id_cells[rows], id_place, rows)
@@ -216,6 +219,7 @@ def _read_long(
     if is_first and ids.dtype.kind in "OUT":
         warn_of_padding((), ids, id_place)
     subjects, n_rows = group_rows(ids, of_row, times, values), len(of_row)
+    subjects = subjects._replace(has_empty_rows=bool(empty.any()))
     return subjects, layout, Notes(n_rows, n_rows - len(subjects.visits.times))
 
 
@@ -284,28 +288,36 @@ def _sort_rows(owners: Ints, places: Ints, order: Ints) -> None:
 def _read_wide(
     estimator: BaseEstimator, X: Table, given: Table, layout: Layout | None
 ) -> tuple[Subjects, Layout, Notes]:
-    try:
-        with gathered_hints() as hints:
-            rows = read_rows(estimator, X, reset=layout is None, allow_nan=True)
-    except NotNumbersError as error:
-        raise type(error)(
-            f"{error} X is read as wide: ids belong in its index. {IF_LONG}"
-        ) from None
-    sheet = open_named(X) or Sheet(rows)
+    hints: list[str] = []
     if layout is None:
-        layout = _wide_layout(sheet, given)
+        with gathered_hints() as hints:
+            rows = _wide_rows(estimator, X, True)
+        layout = _wide_layout(sheet := open_named(X) or Sheet(rows), given)
         if given is None and not hints and (message := doubt(sheet, rows)):
             hints.append(message)
-    elif given is None:
-        _check_header_times(sheet, layout)
+        index = sheet.index
+    else:
+        rows, named = _wide_rows(estimator, X, False), open_named(X)
+        if named is not None and given is None:
+            _check_header_times(named, layout)
+        index = None if named is None else named.index
 
     seen, of_row = ~np.isnan(rows), np.arange(len(rows))
     counts = seen.sum(axis=1)
     times = np.broadcast_to(np.asarray(layout.times), rows.shape)[seen]
     visits = Visits(counts[counts > 0], times, rows[seen].astype(np.float64))
-    ids = of_row if sheet.index is None else sheet.index.to_numpy(copy=True)
+    ids = of_row if index is None else index.to_numpy(copy=True)
     subjects = Subjects(ids, of_row, counts > 0, visits)
     return subjects, layout, Notes(len(rows), 0, tuple(hints))
+
+
+def _wide_rows(estimator: BaseEstimator, X: Table, first: bool) -> Rows:
+    try:
+        return read_rows(estimator, X, reset=first, allow_nan=True)
+    except NotNumbersError as error:
+        raise type(error)(
+            f"{error} X is read as wide: ids belong in its index. {IF_LONG}"
+        ) from None
 
 
 def _wide_layout(sheet: Sheet, given: Table) -> Layout:

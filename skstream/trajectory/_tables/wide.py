@@ -1,5 +1,6 @@
 """What the headers and columns of a wide table say: its times, or that it is long."""
 
+import re
 from itertools import combinations
 from typing import Any
 
@@ -15,6 +16,7 @@ IF_LONG = "If each row is one observation, pass columns=(id, time, value)."
 _IF_WIDE = "If every column is a measurement, times= ends this warning."
 # Enough rows to tell a long table by, at no cost beside a fit.
 _HEAD = 4096
+_TIME_NAME = re.compile(r"(?i)\s*(time|visit|wave|date|day|week|month|year|age)s?\s*")
 
 
 def header_times(names: list[Any] | None) -> tuple[Floats, str] | None:
@@ -111,7 +113,12 @@ def _id_column(sheet: Sheet, rows: Rows) -> int | None:
     for p in range(min(width, 8) if width > 6 else 0):
         if _runs_of_visits(head, p):
             return p
-    return _half_of_a_key(head, whole[:20]) if 2 * len(series) < len(names) else None
+    if 2 * len(series) >= len(names):
+        return None
+    others = [p for p in whole if not _TIME_NAME.fullmatch(str(names[p]))]
+    if others and any(_TIME_NAME.fullmatch(str(name)) for name in names):
+        return others[0]
+    return _half_of_a_key(head[:, :20])
 
 
 def _repeats_like_ids(column: Rows) -> bool:
@@ -132,18 +139,18 @@ def _runs_of_visits(rows: Rows, p: int) -> bool:
     return len(np.unique(rows[:, p])) == n_runs and bool(rising.max() > 0.9)
 
 
-def _half_of_a_key(rows: Rows, whole: list[int]) -> int | None:
+def _half_of_a_key(rows: Rows) -> int | None:
     """Find two columns that each repeat, but far less often together than by chance.
 
     So do id and time, in rows of any order. The one with more values is returned.
     """
     n, coded = len(rows), {}
-    for p in whole:
+    for p in range(rows.shape[1]):
         _, codes, counts = np.unique(
             rows[:, p], return_inverse=True, return_counts=True
         )
         coded[p] = codes, len(counts), counts @ (counts - 1) / max(n * (n - 1), 1)
-    for a, b in combinations(whole, 2):
+    for a, b in combinations(coded, 2):
         (first, n_first, alike), (second, n_second, also_alike) = coded[a], coded[b]
         expected = alike * also_alike * n * (n - 1) / 2
         if expected >= 10 and n_first * n_second >= n:
