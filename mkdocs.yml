@@ -29,5 +29,5 @@ plugins:
 nav:
   - index.md
   - Estimators: [emm.md, trajectories.md, mixture.md, bfr.md, kmedoids.md, fbp.md]
-  - Using them: [choosing.md, plotting.md, streaming.md, pipelines.md, saving.md, dask.md]
+  - Using them: [tables.md, choosing.md, plotting.md, streaming.md, pipelines.md, saving.md, dask.md]
   - Reference: [api.md, performance.md, contributing.md]

@@ -17,7 +17,7 @@ from .headers import Columns, check_columns, learned_columns
 from .parameters import check_common
 from .partitions import Partitions, as_partitions
 from .report import gathered_hints, hint
-from .tables import is_empty
+from .rows import is_empty
 from .typing import Ints, Rows, Table
 from .validation import read_rows
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.compose import ColumnTransformer
+from sklearn.feature_extraction import DictVectorizer, FeatureHasher
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -14,7 +15,14 @@ from sklearn.utils import get_tags
 
 from .cells import find_missing, mixed_error, text_error
 from .headers import hint_of_saved_index, learned_names
-from .tables import Sheet, check_not_a_row, check_one_table, open_named, open_table
+from .tables import (
+    Sheet,
+    check_not_a_row,
+    check_one_table,
+    is_dict,
+    open_named,
+    open_table,
+)
 from .typing import Table
 
 _NO_FLOAT = re.compile(
@@ -51,13 +59,20 @@ def wants_table(step: Any) -> bool:
     )
 
 
+def _takes_dicts(step: Any) -> bool:
+    return isinstance(step, DictVectorizer | FeatureHasher)
+
+
 def hand_over(step: Any, X: Table, afresh: bool = False) -> Table:
     """Return X in a form that a step takes: a series, a dict or Arrow as a frame.
 
     With `afresh`, the step is about to forget what it has learned.
     """
-    if isinstance(X, np.ndarray) or not wants_table(step):
+    if isinstance(X, np.ndarray):
         return X
+    if not wants_table(step):
+        is_row = is_dict(X) and all(map(_takes_dicts, _entries(step)))
+        return [X] if is_row else X
     if (sheet := open_named(X, learned_names(_entries(step)[0]))) is None:
         check_one_table(X)
         return X

@@ -34,13 +34,14 @@ def is_of(value: Any, module: str, *classes: str) -> bool:
     return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
 
 
-def _is_dict(X: Table) -> bool:
-    return isinstance(X, Mapping) and not sparse.issparse(X)  # as a dok_matrix is
+def is_dict(X: Table) -> bool:
+    """Recognise a dict, but not the sparse matrix that derives from one."""
+    return isinstance(X, Mapping) and not sparse.issparse(X)
 
 
 def is_record(X: Table) -> bool:
     """Recognise one row given as a dict of names and single values."""
-    return _is_dict(X) and all(
+    return is_dict(X) and all(
         isinstance(value, str) or not np.iterable(value) for value in X.values()
     )
 
@@ -52,7 +53,7 @@ def unmask(X: Table) -> Table:
     return X
 
 
-def _wrap(X: Table) -> Any:
+def wrap(X: Table) -> Any:
     """Return a frame or series of any library as narwhals has it, or else None."""
     if is_of(X, "pyarrow", "RecordBatch"):
         X = sys.modules["pyarrow"].Table.from_batches([X])
@@ -72,7 +73,7 @@ def as_column(column: Table) -> NDArray[Any]:
     """Return a list, array or series as an array; zoned times become UTC."""
     if isinstance(column, list | tuple):  # NumPy would turn 1 into "1"
         return np.fromiter(column, object)
-    if isinstance(column, np.ndarray) or not isinstance(s := _wrap(column), nw.Series):
+    if isinstance(column, np.ndarray) or not isinstance(s := wrap(column), nw.Series):
         return np.asarray(unmask(column))
     # With a gap, `to_numpy` rounds large integers, and fills in Arrow's categories.
     if (s.dtype.is_integer() or s.dtype == nw.Categorical) and s.null_count():
@@ -113,7 +114,7 @@ class Sheet:
 
     @cached_property
     def _frame(self) -> Any:
-        return None if isinstance(self.cells, np.ndarray) else _wrap(self.cells)
+        return None if isinstance(self.cells, np.ndarray) else wrap(self.cells)
 
     def column(self, position: int) -> NDArray[Any]:
         """Return one column, as `as_column` does."""
@@ -135,9 +136,7 @@ class Sheet:
         rows = np.empty(self.shape, order="F")
         for p in range(self.shape[1]):
             try:
-                if self._frame is not None and self._frame[:, p].dtype.is_temporal():
-                    raise not_numbers(self.where(p), f"{self._dtype_name(p)} values")
-                rows[:, p] = read_numbers(self.column(p), self.where(p))
+                rows[:, p] = read_numbers(self._to_convert(p), self.where(p))
             except NotNumbersError:
                 if wanted is None or p in wanted:
                     raise
@@ -164,12 +163,20 @@ class Sheet:
             return self
         frame = self.cells.reset_index(levels)
         if in_order and sorted(map(str, frame.columns)) == sorted(map(str, names)):
-            frame = frame[list(names)]
+            places = list(map(str, frame.columns))
+            frame = frame.iloc[:, [places.index(str(name)) for name in names]]
         return Sheet(frame, list(frame.columns))
 
-    def _dtype_name(self, position: int) -> str:
-        native = self._frame[:, position].to_native()
-        return str(getattr(native, "dtype", None) or native.type)
+    def _to_convert(self, position: int) -> NDArray[Any]:
+        """Return a column that is to become floats; refuse times by their dtype."""
+        if self._frame is None:
+            return self.cells[:, position]
+        series = self._frame[:, position]
+        native = series.to_native()
+        if series.dtype.is_temporal():
+            dtype = native.dtype if hasattr(native, "dtype") else native.type
+            raise not_numbers(self.where(position), f"{dtype} values")
+        return series.to_numpy() if series.dtype.is_integer() else as_column(native)
 
     def _as_they_are(self) -> Rows | None:
         """Return plain numbers at once, in their own dtype and often with no copy."""
@@ -203,7 +210,7 @@ def open_named(X: Table, order: Sequence[Any] = ()) -> Sheet | None:
     """
     if isinstance(X, np.ndarray | SparseRows) or sparse.issparse(X):
         return None
-    if _is_dict(X):
+    if is_dict(X):
         return _open_records([X], order)
     if isinstance(X, list | tuple):
         return _open_records(X, order) if X and isinstance(X[0], Mapping) else None
@@ -211,7 +218,7 @@ def open_named(X: Table, order: Sequence[Any] = ()) -> Sheet | None:
         X = to_pandas(X)  # only pandas can tell its index from the columns
     if is_of(X, "pandas", "DataFrame"):
         return Sheet(X, X.columns.tolist())
-    if is_of(X, "pandas", "Index") or (wrapped := _wrap(X)) is None:
+    if is_of(X, "pandas", "Index") or (wrapped := wrap(X)) is None:
         return None
     if isinstance(wrapped, nw.DataFrame):
         return Sheet(wrapped.to_native(), list(wrapped.columns))
@@ -308,90 +315,6 @@ def check_one_table(X: Table) -> None:
 
 def _is_run(item: Any) -> bool:
     return isinstance(item, list | tuple) or bool(getattr(item, "shape", ()))
-
-
-def is_empty(X: Table) -> bool:
-    """Tell whether X is a chunk with no rows."""
-    if type(X) is np.ndarray:
-        return X.shape[:1] == (0,)
-    if isinstance(X, list | tuple) or type(X) is dict:
-        return not X
-    size = tuple(getattr(X, "shape", ()))[:1]
-    return bool(size) and isinstance(size[0], int) and size[0] == 0
-
-
-def count_rows(X: Table) -> int:
-    """Return the number of rows of any table."""
-    if shape := getattr(X, "shape", None):
-        return int(shape[0])
-    if isinstance(X, list | tuple) or is_of(X, "pyarrow", "Array", "ChunkedArray"):
-        return len(X)
-    if is_record(X):
-        return int(bool(X))
-    check_one_table(X)
-    raise ValueError(
-        f"X must be a table of rows: an array, a frame or a list; got {X!r:.80}."
-    )
-
-
-def take_rows(X: Table, rows: Any) -> Table:
-    """Select rows by a slice or their positions, keeping the kind of table."""
-    X = [X] if _is_dict(X) else X
-    if isinstance(X, list | tuple):
-        return X[rows] if isinstance(rows, slice) else [X[i] for i in rows]
-    if sparse.issparse(X):
-        return X.tocsr()[rows]
-    if hasattr(X, "iloc"):
-        return X.iloc[rows]
-    if isinstance(X, np.ndarray) or (wrapped := _wrap(X)) is None:
-        return X[rows]
-    return wrapped[rows].to_native()
-
-
-def join_rows(tables: Sequence[Table]) -> Table:
-    """Put tables with the same columns one below the other."""
-    tables = [[X] if _is_dict(X) else X for X in tables]
-    tables = [X for X in tables if not is_empty(X)] or tables[:1]
-    if len(tables) == 1:
-        return tables[0]
-    if all(isinstance(X, list | tuple) for X in tables):
-        return [row for X in tables for row in X]
-    if any(map(sparse.issparse, tables)):
-        return sparse.vstack([sparse.csr_matrix(X) for X in tables], "csr")
-    if all(is_of(X, "pandas", "DataFrame", "Series") for X in tables):
-        return _join_pandas(tables)
-    wrapped = [_wrap(X) for X in tables]
-    if all(is_of(X, "polars", "DataFrame") for X in tables):
-        return sys.modules["polars"].concat(tables, how="vertical_relaxed")
-    if len({type(X) for X in tables}) == 1 and isinstance(wrapped[0], nw.DataFrame):
-        return nw.concat(wrapped).to_native()
-    return np.concatenate([np.asarray(unmask(X)) for X in tables])
-
-
-def _join_pandas(tables: Sequence[Table]) -> Table:
-    """Keep the dtype of a column that is all gaps, or has other categories, in some."""
-    pandas = sys.modules["pandas"]
-    joined = pandas.concat(tables)
-    if joined.ndim == 1 or not joined.columns.is_unique:
-        return joined
-    dtypes = zip(*(X.dtypes.tolist() for X in tables), strict=True)
-    for name, found in zip(joined.columns, dtypes, strict=True):
-        if len(set(found)) > 1:
-            filled = {str(X[name].dtype) for X in tables if X[name].notna().any()}
-            if len(filled) == 1 and filled <= {"category", "str", "string"}:
-                joined[name] = joined[name].astype(filled.pop())
-    return joined
-
-
-def widen_floats(X: Table) -> Table:
-    """Turn a frame's float32 columns into float64."""
-    if is_of(X, "pandas", "DataFrame"):
-        narrow = [n for n, t in X.dtypes.items() if t.kind == "f" and t != np.float64]
-        return X.astype(dict.fromkeys(narrow, np.float64)) if narrow else X
-    if isinstance(X, np.ndarray):
-        return X
-    wide = nw.selectors.by_dtype(nw.Float32).cast(nw.Float64)
-    return _wrap(X).with_columns(wide).to_native()
 
 
 def to_pandas(X: Table) -> Table:

@@ -17,7 +17,7 @@ from .._core.base import StreamEstimator
 from .._core.cells import unspelled
 from .._core.headers import learned_columns, open_as_learned
 from .._core.parameters import check_option
-from .._core.tables import join_rows, take_rows
+from .._core.rows import join_rows, take_rows
 from .._core.typing import Ints, Rows, Table
 from ..functional import FBPCluStream
 from ._fit import DaskPartitions, import_dask, read_collection, task

@@ -21,14 +21,8 @@ from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
 from .._core.moments import Spreads, stack
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
-from .._core.tables import (
-    Sheet,
-    join_rows,
-    open_named,
-    open_table,
-    take_rows,
-    widen_floats,
-)
+from .._core.rows import join_rows, take_rows, widen_floats
+from .._core.tables import Sheet, open_named, open_table
 from .._core.typing import Bools, Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_values
 from ._base import ChainModel

@@ -28,7 +28,7 @@ from .._core.parameters import (
 )
 from .._core.partitions import Partitions
 from .._core.report import warn
-from .._core.sparse import REDUCE, rows_at_once
+from .._core.sparse import REDUCE, SparseRows, rows_at_once
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
 from .._core.warm_up import WarmUp, Weighted
@@ -507,9 +507,10 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             self._begin()
         if whole:
             self._learn_batch(local_data(X, weights))
+        elif isinstance(X, SparseRows):
+            self._learn_sparse(X, weights)
         else:
-            for rows in slices(len(X), rows_at_once(X, len(X))):
-                self._learn_chunk(X[rows], weights[rows])
+            self._learn_chunk(X, weights)
         ready = self._state.fit is not None
         self.labels_ = self._classify(X)[0] if ready else np.full(len(X), -1)
 
@@ -586,6 +587,15 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _reseeds(self) -> bool:
         return self.reseed and self.n_components > 1
 
+    def _learn_sparse(self, X: Any, weights: Floats) -> None:
+        size, d = rows_at_once(X, len(X)), X.shape[1]
+        if (warm_up := self._state.warm_up) is not None:
+            n = min(warm_up.size + len(X), sample_size(self.n_components, d) + size)
+            what = f"Keeping the stream's first {n:,} rows of {d:,} features"
+            check_memory(3 * n * d, what, REDUCE)
+        for rows in slices(len(X), size):
+            self._learn_chunk(X[rows], weights[rows])
+
     def _learn_chunk(self, X: Rows, weights: Floats) -> None:
         fit, warm_up, seed, watch, _ = self._state
         if has_gaps(X) and (blank := blank_rows(X)).any():
@@ -606,11 +616,6 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _warm_up(self, before: WarmUp, X: Rows, weights: Floats) -> None:
         """Keep the chunk, and refit all kept rows if they have grown by a quarter."""
         fit, seed, settings = self._state.fit, self._state.seed, self._settings()
-        check_memory(
-            3 * (n_kept := before.size + len(X)) * X.shape[1],
-            f"Keeping the stream's first {n_kept:,} rows of {X.shape[1]:,} features",
-            f"Give smaller chunks. {REDUCE}",
-        )
         grown = before.plus(Weighted(np.asarray(X, np.float64), weights))
         kept, enough = grown.kept, sample_size(self.n_components, X.shape[1])
         if fit is None and self._lacking(kept):

@@ -149,8 +149,9 @@ def starts(
     init, given = settings.init, read_given(settings, data.overview.features.means.size)
     named = np.array([] if isinstance(init, str) else init, np.int64)
     size = max(min(_SAMPLE_ROWS, data.at_once), 100 * settings.n_components)
-    n, d = min(size, int(data.counts.sum())), data.overview.features.means.shape[1]
-    check_memory(4 * n * d, f"A start from {n:,} rows of {d:,} features", REDUCE)
+    if (n := min(size, int(data.counts.sum()))) > data.at_once:
+        d = data.overview.features.means.shape[1]
+        check_memory(4 * n * d, f"A start from {n:,} rows of {d:,} features", REDUCE)
     for attempt in attempts:
         sample = gather_sample(data, size, named, rng)
         seed_part = partial(_seed_part, data.overview, settings, given, attempt, rng)

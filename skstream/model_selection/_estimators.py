@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.foreign import split_steps, transformed
 from .._core.handover import hand_over
 from .._core.headers import open_as_learned
-from .._core.tables import count_rows
+from .._core.rows import count_rows
 from .._core.typing import Ints, Rows, Table
 from .._core.validation import as_numbers, check_values
 

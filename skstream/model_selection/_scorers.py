@@ -12,7 +12,7 @@ from .._core.criteria import fisher_criterion
 from .._core.floors import VARIANCE_FLOOR, feature_scales, typical_variance
 from .._core.levels import add_levels, no_levels
 from .._core.moments import summarize
-from .._core.tables import count_rows
+from .._core.rows import count_rows
 from .._core.typing import Floats, Ints, Table
 from ._estimators import check_means, read_points, unwrap
 from ._silhouettes import silhouettes

@@ -13,7 +13,7 @@ from .._core.base import DistancesMixin, mean_score
 from .._core.blocks import row_blocks
 from .._core.criteria import centroid_silhouettes
 from .._core.moments import summarize
-from .._core.tables import take_rows
+from .._core.rows import take_rows
 from .._core.typing import Floats, Ints, Seed, Table
 from ._estimators import check_means, find_units, read_points, unit_name, unwrap
 from ._search import Search, prepare

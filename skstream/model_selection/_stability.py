@@ -13,7 +13,7 @@ from sklearn.utils import get_tags
 from .._core.limits import check_memory
 from .._core.parameters import check_integer, check_number
 from .._core.report import progress
-from .._core.tables import take_rows
+from .._core.rows import take_rows
 from .._core.typing import Floats, Ints, Seed, Table
 from ._estimators import Units, find_units, unit_name
 from ._search import Search, prepare, seed_names

@@ -11,7 +11,8 @@ from .._core.foreign import split_steps, transformed
 from .._core.handover import hand_over
 from .._core.headers import learned_names
 from .._core.parameters import check_integer
-from .._core.tables import count_rows, open_named, open_table, take_rows
+from .._core.rows import count_rows, take_rows
+from .._core.tables import open_named, open_table
 from .._core.typing import Floats, Ints, Rows, Table
 
 

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.parameters import is_integer
-from .._core.tables import count_rows, open_named
+from .._core.rows import count_rows
+from .._core.tables import open_named
 from .._core.times import read_times, zone_of
 from .._core.typing import Floats, Ints, Rows, Table
 from ._canvas import (

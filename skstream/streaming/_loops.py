@@ -13,7 +13,8 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._core.parameters import check_integer
 from .._core.report import progress
-from .._core.tables import count_rows, is_record, to_pandas
+from .._core.rows import count_rows
+from .._core.tables import is_record, to_pandas
 from .._core.typing import Floats, Ints, Table
 from ._steps import (
     Keywords,

@@ -16,7 +16,8 @@ from .._core.handover import explained, hand_over, hint_before, wants_table
 from .._core.headers import check_headers, columns_of
 from .._core.parameters import check_integer, draw_seed
 from .._core.report import gathered_hints, hint
-from .._core.tables import count_rows, is_empty, open_named
+from .._core.rows import count_rows, is_empty
+from .._core.tables import open_named
 from .._core.typing import Table
 from .._core.warm_up import refit_due
 from ._steps import (

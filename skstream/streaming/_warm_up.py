@@ -13,7 +13,8 @@ from sklearn.utils import check_array
 
 from .._core.headers import check_columns, columns_of
 from .._core.parameters import is_integer
-from .._core.tables import count_rows, is_of, join_rows, open_named, take_rows
+from .._core.rows import count_rows, join_rows, take_rows
+from .._core.tables import is_of, open_named
 from .._core.typing import Table
 from ._steps import (
     Keywords,

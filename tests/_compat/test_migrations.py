@@ -1,9 +1,10 @@
 import pickle
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from skstream import EMM, load, save
+from skstream import EMM, ReclusteredEMM, load, save
 
 from ..helpers import assert_same, each_estimator, last_step, learned, three_groups
 
@@ -47,3 +48,13 @@ def test_a_pickle_of_a_later_release_is_refused(make, monkeypatch):
         stored = pickle.dumps(make().fit(X))
     with pytest.raises(ValueError, match=r"newer skstream \(99.0.0\).*Upgrade"):
         pickle.loads(stored)
+
+
+def test_a_reclustered_model_of_0_4_gains_the_names_of_its_columns(monkeypatch):
+    frame = pd.DataFrame({"a": [0.0, 5, 0, 5], "b": 1.0})
+    model = ReclusteredEMM().fit(frame)
+    del model.estimator_.feature_names_in_
+    with monkeypatch.context() as patch:
+        patch.setattr("skstream.__version__", "0.4.0")
+        stored = pickle.dumps(model)
+    assert list(pickle.loads(stored).reclustered_.feature_names_in_) == ["a", "b"]

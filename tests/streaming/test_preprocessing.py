@@ -14,6 +14,7 @@ from sklearn.cluster import MiniBatchKMeans
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.decomposition import PCA, IncrementalPCA, TruncatedSVD
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_extraction import DictVectorizer
 from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.impute import SimpleImputer
@@ -138,6 +139,14 @@ def test_categories_of_their_own_in_each_chunk_are_still_selected():
     chunks = [c.astype({"road": "category"}) for c in cut(FRAME, 3)]
     step = mixed(make_column_selector(dtype_include="category"))
     assert fit_stream(stream(step), chunks).cluster_centers_.shape == (3, 6)
+
+
+@pytest.mark.parametrize("first", [DictVectorizer(), mixed()])
+def test_dicts_stream_one_at_a_time(first):
+    rows = FRAME.fillna({"road": "none", "speed": 0}).to_dict("records")
+    pipeline = fit_stream(stream(clone(first)), rows)
+    assert pipeline.n_samples_seen_ == 240
+    assert pipeline.predict(rows[5]) == pipeline.predict(rows)[5:6]
 
 
 def test_topics_are_found_in_text():

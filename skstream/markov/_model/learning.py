@@ -11,8 +11,9 @@ from ..._core.compile import kernel, subroutine
 from ..._core.distances import KL, Distance, Metric, encode_metric
 from ..._core.fading import fade_factor
 from ..._core.levels import UNRECORDED, Levels, add_levels, count_new, no_levels
+from ..._core.limits import check_memory
 from ..._core.report import progress
-from ..._core.sparse import rows_at_once
+from ..._core.sparse import REDUCE, SparseRows, rows_at_once
 from ..._core.typing import Floats, Ints, Rows, Table
 from .._clusters.search import NO_GRID, pruning
 from .._clusters.states import Rules, States, learn_rows, learn_states, no_states
@@ -68,6 +69,10 @@ def learn(
     """Return the model after the rows of X, and their labels and surprise."""
     check_domain(metric, X)
     states, chain, sequence_id, has_evicted, levels = model
+    if isinstance(X, SparseRows):  # or it would take hours to reach the limit
+        n, d = min(len(states.ids) + len(X), rules.max_states), X.shape[1]
+        what = f"Up to {n:,} states of {d:,} features"
+        check_memory(8.0 * n * d, what, f"Lower max_states. {REDUCE}")
     starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
     labels, bits = np.empty(len(X), np.int64), np.zeros(len(X))
     for rows in progress(

@@ -15,7 +15,7 @@ from ..._core.levels import UNRECORDED, Levels, add_levels, merge_levels, no_lev
 from ..._core.limits import check_memory
 from ..._core.moments import Moments
 from ..._core.report import progress
-from ..._core.sparse import REDUCE, rows_at_once
+from ..._core.sparse import REDUCE, SparseRows, rows_at_once
 from ..._core.typing import Floats, Ints, Rows
 from ..._core.validation import read_weights
 from .boundaries import Boundaries
@@ -85,14 +85,16 @@ def _cell_cap(n_leftovers: int, settings: Settings) -> int:
     return max_cells(settings.n_clusters) + max(shared - n_leftovers, 0)
 
 
-def check_room(settings: Settings, n_features: int, n_rows: int) -> None:
+def check_room(
+    settings: Settings, n_features: int, n_rows: int, copies: int = 1
+) -> None:
     """Refuse to learn `n_rows` in all if their summaries may not fit in memory."""
     k = int(settings.n_clusters)
     n = max_cells(k) + int(settings.max_compressed) + int(settings.max_retained)
     n = min(n, n_rows)  # a huge cap is a way to say "no cap"
     # Relocating centres and following labels compare every pair of clusters.
     check_memory(
-        (n + k) * (2 * n_features + 2) + 3 * k * k,
+        copies * (n + k) * (2 * n_features + 2) + 3 * k * k,
         f"The summaries of {n_features:,} features",
         f"Lower n_clusters, max_compressed or max_retained. {REDUCE}",
     )
@@ -123,6 +125,8 @@ def learn_rows(
     sets: Sets, X: Rows, weights: Floats, settings: Settings
 ) -> tuple[Sets, Ints | None]:
     """Learn batch by batch. One batch alone may also give the nearest clusters."""
+    if isinstance(X, SparseRows):  # tiny, beside the summaries that merging copies
+        check_room(settings, X.shape[1], sets.n_rows + len(X), copies=4)
     batches = slices(len(X), rows_at_once(X, settings.batch_size))
     for rows in progress(batches, settings.verbose, "BFR", "batch"):
         sets, labels = _learn_batch(

@@ -22,7 +22,8 @@ from ..._core.cells import (
 from ..._core.headers import hint_of_saved_index, learned_names, settle_columns
 from ..._core.parameters import is_integer
 from ..._core.report import hint
-from ..._core.tables import Sheet, check_one_table, is_empty, open_named, open_table
+from ..._core.rows import is_empty
+from ..._core.tables import Sheet, check_one_table, open_named, open_table
 from ..._core.times import looks_like_date
 from ..._core.typing import Floats, Rows, Table
 from ..._core.validation import check_values

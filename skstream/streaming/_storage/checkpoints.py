@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 import skstream
 
 from ..._compat.migrations import earlier_defaults
-from ..._core.tables import count_rows, take_rows
+from ..._core.rows import count_rows, take_rows
 from ..._core.typing import Table
 from .._steps import Keywords, is_blank
 from .allowed import AllowList

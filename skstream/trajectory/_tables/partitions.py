@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from ..._core.cells import check_spelling, read_ids, unspelled
 from ..._core.headers import Columns, learned_columns
 from ..._core.partitions import Partitions
-from ..._core.tables import is_empty
+from ..._core.rows import is_empty
 from ..._core.typing import Floats, Ints, Table
 from .reading import Layout, Notes, Subjects, Visits, group_rows, read_table
 
