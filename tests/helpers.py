@@ -1,5 +1,7 @@
 """One small case per estimator, and ways to feed and compare models."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -49,6 +51,14 @@ def each_estimator(*, but=(), having="fit", allow_nan=None):
         and allow_nan in (None, get_tags(last_step(make())).input_tags.allow_nan)
     ]
     return pytest.mark.parametrize("make", [MAKERS[n] for n in names], ids=names)
+
+
+def skip_if_sklearn_misreads(table):
+    """Earlier releases of scikit-learn see no names in the frames of a later polars."""
+    if type(table).__module__.startswith("polars"):
+        frame = sys.modules["polars"].DataFrame({"a": [0.0]})
+        if not hasattr(StandardScaler().fit(frame), "feature_names_in_"):
+            pytest.skip("this scikit-learn does not know this polars")
 
 
 def last_step(model):

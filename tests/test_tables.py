@@ -34,6 +34,7 @@ from .helpers import (
     each_estimator,
     feed,
     learned,
+    skip_if_sklearn_misreads,
     three_groups,
 )
 
@@ -67,6 +68,8 @@ def test_every_form_gives_the_model_of_a_pandas_frame(make, form):
         pytest.skip("its scaler takes these for a sparse matrix")
     if form == "numbers as text" and isinstance(make(), StreamPipeline):
         pytest.skip("its scaler knows only the hyphen as a minus")
+    if isinstance(make(), StreamPipeline):
+        skip_if_sklearn_misreads(FORMS[form])
     expected, table = make().fit(FRAME), FORMS[form]
     for model in (make().fit(table), make().partial_fit(table)):
         assert list(model.feature_names_in_) == list(FRAME)
@@ -85,6 +88,8 @@ def test_arrow_can_be_asked_about_after_a_stream_of_it(make):
 @each_estimator(but=["trajectory"])
 @pytest.mark.parametrize("series", [FRAME["a"], pl.Series("a", X[:, 0])])
 def test_a_series_is_one_feature(make, series):
+    if isinstance(make(), StreamPipeline):
+        skip_if_sklearn_misreads(series)
     model = make().fit(series)
     assert_same(learned(model), learned(make().fit(FRAME[["a"]])))
     assert_array_equal(model.predict(series), model.predict(FRAME[["a"]]))
@@ -340,6 +345,7 @@ def test_tools_read_what_estimators_read(tool, form, kind):
         (FRAME[["a"]], FRAME["a"]) if form == "series" else (FRAME, FORMS[form])
     )
     if kind == "theirs" and tool not in ("gap", "stability"):
+        skip_if_sklearn_misreads(given)
         model = make().fit(frame)
         model.fit = lambda _: model
         assert_allclose(TOOLS[tool](model, given), TOOLS[tool](model, frame))
@@ -375,4 +381,5 @@ def test_a_reclustered_model_keeps_the_columns_names():
 def test_a_wrapper_of_kmeans_still_takes_float32_frames():
     model = TemporalClusterer(KMeans(3, random_state=0)).fit(FRAME.astype(np.float32))
     for table in (FRAME, FORMS["polars"].cast(pl.Float32)):
+        skip_if_sklearn_misreads(table)
         assert_array_equal(model.predict(table), model.labels_)

@@ -29,7 +29,7 @@ from skstream import (
     save,
 )
 
-from ..helpers import assert_same, feed, learned, three_groups
+from ..helpers import assert_same, feed, learned, skip_if_sklearn_misreads, three_groups
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X, GROUPS = three_groups()
@@ -48,6 +48,7 @@ def by_name(last):
 
 @pytest.mark.parametrize("form", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
 def test_a_pipeline_inside_selects_by_name(form):
+    skip_if_sklearn_misreads(form(LOG))
     inner = make_pipeline(*dict(by_name(KMeans(3, random_state=0))).values())
     model = TemporalClusterer(inner).fit(form(LOG))
     assert adjusted_rand_score(GROUPS, model.labels_) == 1

@@ -30,7 +30,7 @@ from sklearn.preprocessing import (
 from skstream import BFR, EMM
 from skstream.streaming import StreamPipeline, fit_stream
 
-from ..helpers import feed, three_groups
+from ..helpers import feed, skip_if_sklearn_misreads, three_groups
 from .helpers import assert_identical
 
 X, GROUPS = three_groups()
@@ -99,6 +99,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_equals_fitting_on_the_warm_up_and_streaming_everything(case):
     steps, table = CASES[case]()
+    skip_if_sklearn_misreads(table)
     pipeline = fit_stream(stream(*map(clone, steps)), cut(table))
     table = table.to_pandas() if case == "arrow" else table
     head = make_pipeline(*steps)
@@ -118,6 +119,7 @@ def test_a_checkpoint_resumes_exactly_while_waiting_warming_and_frozen(
     case, stop, path
 ):
     steps, table = CASES[case]()
+    skip_if_sklearn_misreads(table)
     chunks = [*cut(table[:10], 1), *cut(table[10:], 9)]
     unbroken = fit_stream(stream(*map(clone, steps)), chunks)
     fit_stream(stream(*map(clone, steps)), chunks[:stop], checkpoint=path)
