@@ -43,7 +43,7 @@ def is_missing(cell: Any) -> bool:
 
 def find_missing(cells: NDArray[Any], blank: bool = False) -> NDArray[np.bool_]:
     """Mark the missing cells; with `blank`, empty text is missing too."""
-    if cells.dtype.kind not in "OUT":
+    if cells.dtype.kind not in ("OUT" if blank else "O"):
         return np.asarray(cells != cells)
     found = (
         (blank and not cell.strip()) if isinstance(cell, str) else is_missing(cell)

@@ -201,10 +201,10 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         if len(ids):
             k = min(self.n_clusters, len(ids))
             groups = emm.group_states(k, self.method, random_state=seed)
-            old, n = self._clusters(ids), groups.max() + 1
+            old, n = self._clusters(ids), int(groups.max()) + 1
             if (shared := (old >= 0) & (old < n)).any():
                 order = match_by_members(
-                    old[shared], groups[shared], old[shared].max() + 1, n
+                    old[shared], groups[shared], int(old[shared].max()) + 1, n
                 )
                 groups = np.argsort(order)[groups]
         self._state = _State(ids, groups, seed, opaque)

@@ -424,6 +424,13 @@ class StreamPipeline(Pipeline):
             restore(before)
             self._label(np.full(n_new, -1))
             return state._replace(waiting=str(lack))
+        except ValueError as error:
+            if state.waiting:
+                error.add_note(
+                    f"Not every step has seen the {state.n_rows} rows that wait. If "
+                    "the fault is in those, start again with a clone of the pipeline."
+                )
+            raise
         if state.waiting and len(labels := getattr(last, "labels_", ())) > n_new:
             self._label(labels[-n_new:])  # its first call had earlier chunks too
         return state._replace(n_learned=n_rows, waiting=None)

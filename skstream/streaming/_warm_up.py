@@ -8,7 +8,9 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.feature_selection import VarianceThreshold
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import check_array
 
 from .._core.headers import check_columns, columns_of
@@ -32,6 +34,8 @@ from ._storage.frames import copy_table
 
 # However short the warm-up, a step may wait for this many rows.
 PATIENCE = 1000
+# How scikit-learn says that it needs other rows, for which copies cannot stand in.
+_TOO_ALIKE = ("empty vocabulary", "no terms remain", "meets the variance threshold")
 
 
 class Call(NamedTuple):
@@ -153,7 +157,7 @@ def _fit_whole(name: str, step: Any, calls: list[Call], patience: int) -> list[C
         with np.errstate(divide="ignore", invalid="ignore"):
             step.fit(copy_table(X), y, **keywords)
     except ValueError as error:
-        if not (patience and _fits_more(name, step, calls, patience)):
+        if not (patience and _refusal(name, step, calls, patience) is None):
             raise
         raise NotEnoughError(f"more rows for step {name!r} ({error})") from None
     compact(step)
@@ -164,23 +168,34 @@ def _fit_whole(name: str, step: Any, calls: list[Call], patience: int) -> list[C
     ]
 
 
-def _try_on_copies(name: str, step: Any, calls: list[Call], n_rows: int) -> None:
-    """Fit a clone on the rows repeated: what it refuses then, more would not mend."""
+def _refusal(name: str, step: Any, calls: list[Call], n_rows: int) -> ValueError | None:
+    """Return what a step has against these rows that more of them would not mend.
+
+    A clone is fitted on the rows repeated, once with values in their empty columns.
+    """
     X, y, keywords = _joined(name, calls)
-    n_copies = -(-n_rows // count_rows(X))
-    X, y, keywords = _joined(name, [Call(X, y, {name: keywords}, {})] * n_copies)
-    if is_of(X, "pandas", "DataFrame"):  # with no value yet, a column may be text
-        X = X.astype(dict.fromkeys(X.columns[X.isna().all()], object))
-    with np.errstate(all="ignore"):
-        clone(step).fit(copy_table(X), y, **keywords)
-
-
-def _fits_more(name: str, step: Any, calls: list[Call], n_rows: int) -> bool:
+    call = Call(X, y, {name: keywords}, {})
+    copies = [call] * -(-n_rows // count_rows(X))
+    X, y, keywords = _joined(name, [*copies, call._replace(X=_filled(X))])
     try:
-        _try_on_copies(name, step, calls, n_rows)
-    except ValueError:
-        return False
-    return True
+        with np.errstate(all="ignore"):
+            clone(step).fit(copy_table(X), y, **keywords)
+    except ValueError as error:
+        parts = step.get_params().values()
+        widens = any(isinstance(p, OneHotEncoder | CountVectorizer) for p in parts)
+        reasons = (*_TOO_ALIKE, "n_components") if widens else _TOO_ALIKE
+        return None if any(reason in str(error) for reason in reasons) else error
+    return None
+
+
+def _filled(X: Table) -> Table:
+    """Give a value to each column that has none; in a frame, one that text can be."""
+    if is_of(X, "pandas", "DataFrame"):
+        empty = X.columns[X.isna().all()]
+        return X.astype(dict.fromkeys(empty, object)).fillna(dict.fromkeys(empty, "0"))
+    if isinstance(X, np.ndarray | list) and (cells := np.asarray(X)).dtype.kind == "f":
+        return np.where(np.isnan(cells).all(axis=0), 0.0, cells)
+    return X
 
 
 def _n_components(step: Any) -> int:
@@ -214,7 +229,8 @@ def _check_enough(name: str, step: Any, calls: list[Call], may_widen: bool) -> N
     if not _own_rows_needed(step):
         if n_rows >= needed:
             return
-        _try_on_copies(name, step, calls, needed)
+        if error := _refusal(name, step, calls, needed):
+            raise error
     else:
         width = np.shape(calls[0].X)[-1]
         is_narrow = width < (n := _n_components(step))

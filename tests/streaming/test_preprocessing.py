@@ -197,6 +197,50 @@ def test_chunks_wait_until_a_step_has_enough_rows(step, needed, warm_up):
     assert pipeline.frozen_ == (warm_up == 2)
 
 
+GAPPY = FRAME.assign(
+    road=FRAME["road"].where(FRAME.index > 2),
+    speed=FRAME["speed"].where(FRAME.index > 3),
+)
+FILL = SimpleImputer(strategy="most_frequent")
+
+
+@pytest.mark.parametrize(
+    ("step", "chunks"),
+    [
+        (
+            make_pipeline(SimpleImputer(), PCA(2)),
+            cut(GAPPY[["speed", "load"]].to_numpy(), 1),
+        ),
+        (
+            ColumnTransformer(
+                [
+                    ("w", make_pipeline(FILL, OneHotEncoder()), ["road"]),
+                    ("n", make_pipeline(SimpleImputer(), StandardScaler()), ["speed"]),
+                ]
+            ),
+            list(read(GAPPY, 1)),
+        ),
+        (
+            make_pipeline(OneHotEncoder(sparse_output=False), PCA(3)),
+            cut([[w] for w in "aaaaaabc" * 30], 1),
+        ),
+        (TfidfVectorizer(max_df=0.9), cut(["a", *TEXTS[1:]], 1)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Skipping features")
+def test_first_rows_that_show_too_little_wait_too(step, chunks):
+    pipeline = fit_stream(stream(clone(step), warm_up=20), chunks[:30])
+    assert pipeline.frozen_
+    assert pipeline.n_samples_seen_ == 30
+
+
+def test_a_fault_that_only_a_later_step_finds_in_waiting_rows_is_said_to_be_there():
+    step = ColumnTransformer([("p", PCA(2), [1, 2])], remainder="passthrough")
+    pipeline = stream(step).partial_fit([[np.nan, 0, 0]])
+    with pytest.raises(ValueError, match=r"(?s)NaN \(row 0.*1 rows that wait.*clone"):
+        pipeline.partial_fit(X[:, :3])
+
+
 def test_a_projection_wider_than_the_table_is_refused_at_once():
     with pytest.raises(ValueError, match="n_components=9"):
         stream(PCA(9)).partial_fit(X[:2])

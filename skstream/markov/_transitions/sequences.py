@@ -74,8 +74,8 @@ def sequence_starts(
     starts[1:] = ids[1:] != ids[:-1]
     if ids.dtype.kind in "OUT" or isinstance(last, str):
         # A list was written out, but one column of a long file can change its type.
-        is_list = isinstance(sequence_ids, list | tuple)
-        firsts = [last, ids[0], *(() if is_list else ids[starts])]
+        may_mix = ids.dtype == object and not isinstance(sequence_ids, list | tuple)
+        firsts = [last, ids[0], *(ids[starts] if may_mix else ())]
         check_spelling((i for i in firsts if isinstance(i, Hashable)), "sequence_ids")
     return starts, ids[-1]
 
