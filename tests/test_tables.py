@@ -142,6 +142,11 @@ def test_headers_that_are_not_text_keep_their_order(make, headers):
     assert len(model.fit(frame.iloc[:, ::-1]).predict(frame.iloc[:, ::-1])) == len(X)
 
 
+def test_a_name_with_a_comma_is_listed_whole():
+    with pytest.raises(ValueError, match="unseen at fit time:\n- a, b\n"):
+        BFR(3).fit(FRAME).predict(FRAME.rename(columns={"a": "a, b"}))
+
+
 def test_other_headers_that_are_not_text():
     frame = pd.DataFrame({101: [0.0, 0, 9, 9], 102: [9.0, 9, 0, 0]})
     swapped = frame[[102, 101]]

@@ -41,14 +41,16 @@ def is_missing(cell: Any) -> bool:
         return False
 
 
+def is_blank(cell: Any) -> bool:
+    """Recognise what `is_missing` does, and empty text."""
+    return not cell.strip() if isinstance(cell, str) else is_missing(cell)
+
+
 def find_missing(cells: NDArray[Any], blank: bool = False) -> NDArray[np.bool_]:
     """Mark the missing cells; with `blank`, empty text is missing too."""
     if cells.dtype.kind not in ("OUT" if blank else "O"):
         return np.asarray(cells != cells)
-    found = (
-        (blank and not cell.strip()) if isinstance(cell, str) else is_missing(cell)
-        for cell in cells.tolist()
-    )
+    found = map(is_blank if blank else is_missing, cells.tolist())
     return np.fromiter(found, bool, len(cells))
 
 
@@ -76,6 +78,12 @@ def separator_in(text: str, header: Any = None) -> str | None:
     if is_local_number(text) or not _JOINED_NUMBERS.fullmatch(text.strip()):
         return None
     return next((separator for separator in ";\t|, " if separator in text), None)
+
+
+def shared_separator(text: Any, header: Any) -> str | None:
+    """Return the separator, if a cell and its header both look like whole lines."""
+    found = separator_in(text, header) if isinstance(text, str) else None
+    return found if found and found in str(header) else None
 
 
 def separator_advice(separator: str) -> str:

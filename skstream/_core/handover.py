@@ -3,6 +3,7 @@
 import re
 from ast import literal_eval
 from contextlib import suppress
+from itertools import filterfalse, islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
 
-from .cells import find_missing, mixed_error, text_error
+from .cells import is_missing, mixed_error, text_error
 from .headers import hint_of_saved_index, learned_names
 from .tables import (
     Sheet,
@@ -137,6 +138,11 @@ def _categories(step: Any) -> dict[str, Any]:
     )
 
 
+def _first_value(cells: Any) -> list[Any]:
+    """Return a list of the first cell that is not missing, if there is one."""
+    return list(islice(filterfalse(is_missing, cells), 1))
+
+
 def _for_encoders(step: Any, frame: Table) -> Table:
     """Undo what `read_csv` makes of a chunk's categories, or else refuse it."""
     if not (known := _categories(step)) or (sheet := open_named(frame)) is None:
@@ -144,9 +150,7 @@ def _for_encoders(step: Any, frame: Table) -> Table:
     for p, name in enumerate(sheet.headers):
         if name not in known:
             continue
-        old, new = (
-            c[~find_missing(c)][:1].tolist() for c in (known[name], sheet.column(p))
-        )
+        old, new = _first_value(known[name]), _first_value(sheet.column(p))
         if old and new and isinstance(old[0], str) != isinstance(new[0], str):
             raise mixed_error(sheet.where(p), old[0], new[0])
         if not new and known[name].dtype == object and sheet.index is not None:

@@ -103,8 +103,12 @@ def check_headers(learned: Columns, found: Columns) -> None:
     )
 
 
+def _shortened(names: list[str]) -> list[str]:
+    return names[:5] + ["..."] * (len(names) > 5)
+
+
 def _some(names: list[str]) -> str:
-    return ", ".join(names[:5] + ["..."] * (len(names) > 5))
+    return ", ".join(_shortened(names))
 
 
 def _check_names(old: list[str], new: list[str]) -> None:
@@ -115,7 +119,7 @@ def _check_names(old: list[str], new: list[str]) -> None:
         ("unseen at fit time", sorted(set(new) - set(old))),
         ("seen at fit time, yet now missing", sorted(set(old) - set(new))),
     ):
-        listed = "".join(f"- {name}\n" for name in _some(names).split(", "))
+        listed = "".join(f"- {name}\n" for name in _shortened(names))
         message += f"Feature names {title}:\n{listed}" * bool(names)
     if set(old) == set(new):
         message += (

@@ -62,9 +62,9 @@ def join_rows(tables: Sequence[Table]) -> Table:
         return sparse.vstack([sparse.csr_matrix(X) for X in tables], "csr")
     if all(is_of(X, "pandas", "DataFrame", "Series") for X in tables):
         return _join_pandas(tables)
-    wrapped = [wrap(X) for X in tables]
     if all(is_of(X, "polars", "DataFrame") for X in tables):
         return sys.modules["polars"].concat(tables, how="vertical_relaxed")
+    wrapped = [wrap(X) for X in tables]
     if len({type(X) for X in tables}) == 1 and isinstance(wrapped[0], nw.DataFrame):
         return nw.concat(wrapped).to_native()
     return np.concatenate([np.asarray(unmask(X)) for X in tables])

@@ -20,7 +20,7 @@ from .cells import (
     not_numbers,
     read_numbers,
     separator_advice,
-    separator_in,
+    shared_separator,
 )
 from .sparse import SparseRows
 from .typing import Rows, Table
@@ -91,7 +91,7 @@ class Sheet:
         self.cells, self.names, self.shape = cells, names, cells.shape
         self.index = cells.index if is_of(cells, "pandas", "DataFrame") else None
 
-    @property
+    @cached_property
     def headers(self) -> list[Any]:
         """The names of the columns, or else their positions."""
         return list(range(self.shape[1])) if self.names is None else self.names
@@ -195,8 +195,7 @@ class Sheet:
         if self.shape[1] == 1 and self.shape[0] and self.index is not None:
             first = self.index[0]
             for text in first if isinstance(first, tuple) else [first]:
-                found = isinstance(text, str) and separator_in(text, self.headers[0])
-                if found and found in str(self.headers[0]):
+                if found := shared_separator(text, self.headers[0]):
                     raise NotNumbersError(
                         f"{self.where(0)} is its only one, and row 0 has the index "
                         f"{text!r}. {separator_advice(found)}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import is_local_number, is_missing, read_numbers, spelled_number
+from .cells import is_blank, is_local_number, read_numbers, spelled_number
 from .tables import as_column
 from .typing import Floats, Table
 from .validation import check_values
@@ -67,16 +67,12 @@ def from_days(times: Floats, kind: str) -> NDArray[Any]:
     return np.round(times * 86_400e6).astype(np.int64).view(unit)
 
 
-def _is_blank(cell: Any) -> bool:
-    return not cell.strip() if isinstance(cell, str) else is_missing(cell)
-
-
 def _from_objects(cells: NDArray[Any], where: str) -> NDArray[Any]:
     """Convert dates or durations to NumPy's types; leave numbers alone."""
     listed = cells.tolist()
-    first = next((cell for cell in listed if not _is_blank(cell)), None)
+    first = next((cell for cell in listed if not is_blank(cell)), None)
     if isinstance(first, str):
-        texts = (cell for cell in set(listed) if not _is_blank(cell))
+        texts = (cell for cell in set(listed) if not is_blank(cell))
         is_number = spelled_number(first) is not None or is_local_number(first)
         if is_number and not all(_COMPACT_DATE.fullmatch(str(t)) for t in texts):
             return cells
@@ -90,7 +86,7 @@ def _from_objects(cells: NDArray[Any], where: str) -> NDArray[Any]:
         key = cell, getattr(cell, "fold", 0)
         if key not in seen:
             seen[key], moment = len(moments), None
-            if not _is_blank(cell):
+            if not is_blank(cell):
                 moment, own = _read_cell(cell, where, row)
                 if own != (kind := kind or own):
                     raise ValueError(

@@ -22,7 +22,7 @@ from .._core.moments import Spreads, stack
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
 from .._core.rows import join_rows, take_rows, widen_floats
-from .._core.tables import Sheet, open_named, open_table
+from .._core.tables import Sheet, check_not_a_row, open_named, open_table
 from .._core.typing import Bools, Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_values
 from ._base import ChainModel
@@ -293,14 +293,16 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     def _open(self, X: Table) -> _Input:
         """Validate X, as far as that is not the clusterer's to do."""
         inner, first = self._params["estimator"], not self._has_state()
-        if open_named(X, names := learned_names(self)) is None:
+        if (sheet := open_named(X, learned_names(self))) is None:
             try:
                 found = _Input(numbers := self._read(X), rows_with_values(numbers))
                 return self._check_gaps(found)
             except NotNumbersError:
                 if _needs_numbers(inner):
                     raise
-        settle_columns(self, sheet := open_table(X, names), first)
+            sheet = open_table(X)
+        check_not_a_row(X)
+        settle_columns(self, sheet, first)
         if first and not type(inner).__module__.startswith("skstream."):
             hint_before(inner, sheet)
         numbers = sheet.numbers(None if _needs_numbers(inner) else ())

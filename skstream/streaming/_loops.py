@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.sparse import issparse
 from sklearn.metrics import check_scoring
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -14,7 +13,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from .._core.parameters import check_integer
 from .._core.report import progress
 from .._core.rows import count_rows
-from .._core.tables import is_record, to_pandas
+from .._core.tables import is_dict, is_record, to_pandas
 from .._core.typing import Floats, Ints, Table
 from ._steps import (
     Keywords,
@@ -257,7 +256,7 @@ def read_chunks(chunks: Iterable[Any]) -> Iterator[tuple[Table, Keywords]]:
 def _unpack(chunk: Any) -> tuple[Table, Keywords]:
     X: Table = chunk
     keywords: Keywords = {}
-    if isinstance(chunk, Mapping) and not (is_record(chunk) or issparse(chunk)):
+    if is_dict(chunk) and not is_record(chunk):
         keywords = dict(chunk)
         if "X" not in keywords:
             raise ValueError(

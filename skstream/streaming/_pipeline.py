@@ -270,11 +270,10 @@ class StreamPipeline(Pipeline):
         if first:
             self.__dict__.pop("_headers_in_", None)
         X = hand_over(self, X, afresh)
-        if (sheet := open_named(X) if hasattr(X, "columns") else None) is None:
+        if not (hasattr(X, "columns") and wants_table(self)):
             return X
-        if wants_table(self):
-            found = columns_of(sheet)
-            check_headers(self.__dict__, found)
+        if (sheet := open_named(X)) is not None:
+            check_headers(self.__dict__, found := columns_of(sheet))
             if first:
                 hint_before(self, sheet)
                 if "_headers_in_" in found:

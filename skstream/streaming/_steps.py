@@ -36,10 +36,8 @@ def is_stateless(step: Any) -> bool:
     """Tell whether fitting a step can teach it nothing but the columns."""
     if is_blank(step) or isinstance(step, FrozenEstimator):
         return True
-    if isinstance(step, Pipeline):
-        return all(is_stateless(part) for _, part in step.steps)
-    if isinstance(step, FeatureUnion):
-        return all(is_stateless(part) for _, part in step.transformer_list)
+    if isinstance(step, Pipeline | FeatureUnion):
+        return all(map(is_stateless, _parts(step)))
     if isinstance(step, ColumnTransformer):
         parts = [step.remainder, *(part for _, part, _ in step.transformers)]
         return all(map(is_stateless, parts))

@@ -11,7 +11,7 @@ from ..._core.cells import (
     check_spelling,
     is_missing,
     separator_advice,
-    separator_in,
+    shared_separator,
 )
 from ..._core.headers import is_id_name, numbered
 from ..._core.report import hint
@@ -134,8 +134,8 @@ def _read_cells(X: Table) -> Rows:
 def hint_of_log(sheet: Sheet) -> None:
     """Warn of a frame whose rows are events, where each would count as a sequence."""
     names, (n_rows, width) = sheet.headers, sheet.shape
-    if width == 1 and n_rows and isinstance(text := sheet.column(0)[0], str):
-        if (separator := separator_in(text, names[0])) and separator in str(names[0]):
+    if width == 1 and n_rows:
+        if separator := shared_separator(text := sheet.column(0)[0], names[0]):
             hint(f"{sheet.where(0)} holds {text!r}. {separator_advice(separator)}")
     elif width > 1 and len(numbered(names)) < width:
         found = [set(map(str, sheet.column(p))) for p in range(width)]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 
 from ..._core.cells import (
@@ -23,7 +22,7 @@ from ..._core.headers import hint_of_saved_index, learned_names, settle_columns
 from ..._core.parameters import is_integer
 from ..._core.report import hint
 from ..._core.rows import is_empty
-from ..._core.tables import Sheet, check_one_table, open_named, open_table
+from ..._core.tables import Sheet, open_table
 from ..._core.times import looks_like_date
 from ..._core.typing import Floats, Rows, Table
 from ..._core.validation import check_values
@@ -162,11 +161,12 @@ def _position(sheet: Sheet, key: str | int, parameter: str) -> int:
 
 def find_coding(X: Table, features: Any, losses: Losses) -> Coding:
     """Find the categorical columns of a model's first table."""
-    if (sheet := open_named(X)) is None:
-        check_one_table(X)
-        if is_empty(X) or issparse(X) or np.asarray(X).ndim != 2:
-            return ()  # and reading X as numbers says what is wrong with it
+    if is_empty(X):
+        return ()
+    try:
         sheet = open_table(X)
+    except ValueError:
+        return ()  # and reading X as numbers says what is wrong with it
     given = {_position(sheet, key, "loss"): loss for key, loss in losses.items()}
     if isinstance(features, str):
         features = [
@@ -185,7 +185,7 @@ def encode(
     estimator: BaseEstimator, X: Table, coding: Coding, reset: bool
 ) -> tuple[Floats, Coding]:
     """Validate X; return it as numbers, and the coding with X's new categories."""
-    if is_empty(X) and not reset:
+    if is_empty(X):
         return np.empty((0, estimator.n_features_in_)), coding
     sheet = open_table(X, learned_names(estimator))
     settle_columns(estimator, sheet, reset)

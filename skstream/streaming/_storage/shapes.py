@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.headers import COLUMN_ATTRIBUTES
+
 _DTYPES = {"f": np.float64, "i": np.int64}
 
 
@@ -63,10 +65,8 @@ def _rising(values: Any, what: str) -> None:
 def _levels(sizes: _Sizes, levels: Any) -> None:
     found = sizes.check(levels, values="f open 64", table="f known 4")
     # There are none in a model that predates them, and no values once all are known.
-    are_whole = found["known"] in (0, sizes["d"]) and found["open"] in (
-        0,
-        found["known"],
-    )
+    n_open, n_known = found["open"], found["known"]
+    are_whole = n_known in (0, sizes["d"]) and n_open in (0, n_known)
     _require(are_whole, "the number of features in Levels")
     _within(levels.table[:, 0], 0, 2**62, "Levels' counts")
 
@@ -223,10 +223,10 @@ def check_shapes(model: Any) -> None:
         package, name = cls.__module__.partition(".")[0], cls.__name__
         if package == "skstream" and name in _CHECKS and "_state" in known:
             _CHECKS[name](sizes, model)
-            for names in filter(
-                known.__contains__, ("feature_names_in_", "_headers_in_")
-            ):
-                _require(len(known[names]) == sizes["d"], "the number of names")
+            width, *names = (known.get(column) for column in COLUMN_ATTRIBUTES)
+            _require(
+                [n is None or len(n) == width for n in names], "the number of names"
+            )
             twin = copy(model)  # the parameters that the state was learned under
             vars(twin).update(model._params)
             twin._check_params()

@@ -130,8 +130,7 @@ def _split(kind: Kind, value: Any, where: str) -> tuple[Any, ...]:
     """Take a value apart, having seen that the parts would give it back."""
     try:
         twin = kind.build(*(parts := kind.split(value)))
-        dtypes = {str(getattr(v, "dtype", None)) for v in (value, twin)}
-        if kind is KINDS["pandas.array"] and len(dtypes) > 1:
+        if kind is KINDS["pandas.array"] and str(twin.dtype) != str(value.dtype):
             raise ValueError(f"it would come back as {twin.dtype}")
     except (ImportError, MemoryError):
         raise
