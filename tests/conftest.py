@@ -1,4 +1,5 @@
 import json
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
@@ -20,7 +21,10 @@ class Reference:
         self.folder = REFERENCE / family
         if not self.folder.is_dir():
             pytest.skip("the reference data (../shared/reference) is absent")
-        self.expected = json.loads((self.folder / "expected.json").read_text())
+
+    @cached_property
+    def expected(self):
+        return json.loads((self.folder / "expected.json").read_text())
 
     def table(self, name):
         return pd.read_csv(next(self.folder.glob(f"{name}.csv*")))

@@ -85,7 +85,9 @@ def test_a_model_past_its_warm_up_opens_and_continues(path):
     assert_describes(found["before"], expected["before"])
     assert found["labels"] == expected["labels"]
     # Up to 0.2, a mixture added 1e-8 of the overall variance of 150 to its own.
-    assert_describes(found["after"], expected["after"], atol=2e-6)
+    # Since 0.6, one that fades looks ahead and pools its covariances.
+    is_changed = path.stem == "gappy" and path.parent.name < "0.6"
+    assert_describes(found["after"], expected["after"], 0.15 if is_changed else 2e-6)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("mature/*/checkpoint.skstream")))

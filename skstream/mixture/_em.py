@@ -1,5 +1,6 @@
 """Batch EM with restarts, by map and reduce over the parts of a table."""
 
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ class Fit(NamedTuple):
     qualities: Floats = np.empty((0, len(QUALITIES)))
     levels: Levels = UNRECORDED
     heaviest: float = 1.0  # of the weights that rows came with
+    # (k, d): how far recent rows lay from their means, in a stream that fades.
+    lead: Floats | None = None
 
     @property
     def overview(self) -> Overview:
@@ -104,6 +107,14 @@ def run_em(
     return fit._replace(qualities=np.array(qualities), **data.overview._asdict())
 
 
+def em_runs(
+    data: Data, settings: Settings, attempts: Iterable[int], seed: int
+) -> Iterator[Fit]:
+    """Run EM from one start after another, as far as they are asked for."""
+    for start in starts(data, settings, attempts, np.random.default_rng(seed)):
+        yield run_em(data, start, settings)
+
+
 def batch_em(
     data: Data, settings: Settings, seed: int, previous: Fit | None = None
 ) -> Fit:
@@ -111,8 +122,5 @@ def batch_em(
     with serial_blas():
         if previous is not None:
             return run_em(data, previous.components, settings, previous.history[-1])
-        found = starts(
-            data, settings, range(settings.n_init), np.random.default_rng(seed)
-        )
-        fits = (run_em(data, start, settings) for start in found)
+        fits = em_runs(data, settings, range(settings.n_init), seed)
         return max(fits, key=lambda fit: fit.log_likelihood)

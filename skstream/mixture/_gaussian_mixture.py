@@ -13,7 +13,6 @@ from sklearn.utils import check_random_state
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import map_rows, slices
-from .._core.fading import faded_weights
 from .._core.folds import check_fold, in_search
 from .._core.headers import COLUMN_ATTRIBUTES, check_headers
 from .._core.limits import check_memory
@@ -32,6 +31,7 @@ from .._core.sparse import REDUCE, SparseRows, rows_at_once
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import check_enough, read_weights
 from .._core.warm_up import WarmUp, Weighted
+from ._challenge import refit, reorder, sample_size
 from ._components import (
     COVARIANCE_TYPES,
     Components,
@@ -47,7 +47,8 @@ from ._diagnosis import warn_of_collapse, warn_of_far_rows
 from ._e_step import classify
 from ._em import QUALITIES, STOPS, Fit, batch_em
 from ._missing import blank_rows, has_gaps
-from ._online import Watch, online_em, reorder, sample_size, start_watch
+from ._online import online_em
+from ._reseeding import Watch, start_watch
 from ._seeding import INITS, read_given
 from ._tables import distances, impute, posterior
 
@@ -567,7 +568,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
             raise ValueError(
                 f"init={self.init!r} names a row beyond the {n_rows} rows of X."
             )
-        fit = batch_em(data, self._settings(), seed, previous)
+        fit = batch_em(data, self._settings()._replace(decay=0.0), seed, previous)
         if not fit.converged and self.tol > 0:
             warn(
                 f"EM did not converge in max_iter={self.max_iter} iterations. Raise "
@@ -609,7 +610,11 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         if warm_up is not None:
             self._warm_up(warm_up, X, weights)
         elif fit is not None:
-            watch = (watch or start_watch(fit, seed)) if self._reseeds() else None
+            watch = (
+                (watch or start_watch(fit, seed, self.decay))
+                if self._reseeds()
+                else None
+            )
             fit, watch = online_em(fit, watch, X, weights, self._settings())
             self._adopt(fit, None, watch)
 
@@ -617,20 +622,21 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         """Keep the chunk, and refit all kept rows if they have grown by a quarter."""
         fit, seed, settings = self._state.fit, self._state.seed, self._settings()
         grown = before.plus(Weighted(np.asarray(X, np.float64), weights))
-        kept, enough = grown.kept, sample_size(self.n_components, X.shape[1])
+        kept, shape = grown.kept, (self.n_components, X.shape[1])
+        enough = sample_size(*shape, self.decay)
         if fit is None and self._lacking(kept):
             # Waiting longer would take endless memory.
-            if grown.size >= enough and len(counted := kept.rows[kept.weights > 0]):
+            counted = kept.rows[kept.weights > 0]
+            if grown.size >= sample_size(*shape) and len(counted):
                 self._check_observed((~np.isnan(counted)).sum(axis=0), len(counted))
             self._state = _State(None, grown, seed)
         elif fit is not None and not grown.is_due(enough):
             self._adopt(online_em(fit, None, X, weights, settings)[0], grown, None)
         else:
-            faded = faded_weights(kept.weights, self.decay)
-            new = batch_em(local_data(kept.rows, faded), settings, seed)
+            new = refit(kept, settings, seed)
             if fit is not None:
                 new = reorder(new, fit.components, before.kept.rows)
             after, watch = grown.refitted(enough), None
             if after is None and self._reseeds():
-                watch = start_watch(new, seed, kept.rows, faded)
+                watch = start_watch(new, seed, self.decay, kept)
             self._adopt(new, after, watch)

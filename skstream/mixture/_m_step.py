@@ -2,7 +2,8 @@
 
 A covariance from few rows has eigenvalues that are too small by chance, and is then
 far too sure of itself on new rows. A floor mends those directions and leaves a
-component with enough rows exactly as maximum likelihood has it.
+component with enough rows exactly as maximum likelihood has it. A stream that fades
+never gathers more rows, so there the components also borrow from one another.
 """
 
 from typing import NamedTuple
@@ -63,6 +64,14 @@ def _find_floor(
     return Floor(least, settings.reg_covar * scales)
 
 
+def fading_rows(moments: Moments, heaviest: float) -> Floats:
+    """Return how many equal rows each component's faded ones are worth.
+
+    For weights that fall geometrically, that is twice their sum.
+    """
+    return 2 * moments.weight / min(heaviest, 1.0)
+
+
 def m_step(
     moments: Moments, overview: Overview, settings: Settings, floor: Floor | None = None
 ) -> tuple[Components, Floor | None]:
@@ -76,6 +85,9 @@ def m_step(
     if settings.reg_covar:
         floor = _find_floor(moments, overview, settings, floor)
         covariances = _raised(covariances, kind, floor)
+        if settings.decay and kind != "tied" and len(covariances) > 1:
+            n = fading_rows(moments, overview.heaviest)
+            covariances = _shrunk(covariances, kind, n)
     elif kind == "spherical":
         covariances[:] = covariances.mean(axis=1, keepdims=True)
     weights = np.maximum(moments.weight / weight, LIGHTEST)
@@ -109,3 +121,21 @@ def _raised(covariances: Floats, covariance_type: str, floor: Floor) -> Floats:
     lacking = axes * np.sqrt(np.maximum(1 - values, 0.0))[:, None]
     covariances[thin] += lacking @ lacking.transpose(0, 2, 1) * units
     return covariances
+
+
+def _shrunk(covariances: Floats, covariance_type: str, n: Floats) -> Floats:
+    """Move covariances toward their mean, each by the share of its gap that is chance.
+
+    That is the rule of Ledoit and Wolf (2004), here in each component's own units. The
+    squared error from `n` rows is then known, and a far wider component has no pull.
+    """
+    pooled, d = np.tensordot(n / n.sum(), covariances, 1), covariances.shape[1]
+    if covariances.ndim == 3:
+        factors = precision_factors(covariances)
+        gaps = factors.transpose(0, 2, 1) @ pooled @ factors - np.eye(d)
+    else:
+        gaps = pooled / covariances - 1
+    chance = {"full": d * (d + 1), "diag": 2 * d, "spherical": 2}[covariance_type]
+    squares = (np.clip(gaps, -1e50, 1e50).reshape(len(n), -1) ** 2).sum(axis=1)
+    shares = chance / np.maximum(n * squares, chance)
+    return (covariances.T * (1 - shares) + np.multiply.outer(pooled.T, shares)).T

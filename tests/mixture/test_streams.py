@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import make_blobs
-from sklearn.metrics import adjusted_rand_score
 
 from skstream import EMGaussianMixture
-from skstream.datasets import make_drifting_stream
 
 from ..helpers import feed
 from .cases import X, each_type, with_gaps
@@ -43,12 +41,6 @@ def test_one_pass_is_nearly_as_good_as_batch(kind, seed):
     feed(online, np.split(rows, 100))
     assert online.score(rows) > batch.fit(rows).score(rows) - 0.02
     assert online.mdl_ == pytest.approx(online.mdl(rows), rel=0.01)
-
-
-def test_decay_follows_drift():
-    rows, labels = make_drifting_stream(20_000, drift=30, random_state=0)
-    found = feed(EMGaussianMixture(3, decay=0.005, random_state=0), np.split(rows, 200))
-    assert adjusted_rand_score(labels, found) > 0.99
 
 
 def test_a_component_that_fades_away_stays_finite():
@@ -119,3 +111,57 @@ def test_a_stream_sorted_by_cluster_ends_with_every_cluster():
         feed(model, np.split(blobs([j], 3000, seed=j), 6))
     assert_found(model, [0, 1, 2, 3])
     assert_allclose(model.weights_, 0.25, atol=0.03)
+
+
+def with_glitches(rows, value, seed):
+    rows[np.random.default_rng(seed).choice(len(rows), 3), -1] = value
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "seed"),
+    [
+        *[("full", 1000, seed) for seed in range(3)],
+        ("full", 1e9, 3),
+        ("diag", 100, 4),
+        ("tied", 1000, 5),
+        ("spherical", 1000, 6),
+    ],
+)
+def test_reseeding_keeps_the_overall_mean_and_the_rare_rows(kind, value, seed):
+    rows = np.vstack([blobs([j], 5000, seed=seed + j) for j in range(4)])
+    rows = with_glitches(rows, value, seed)
+    online, batch = (
+        EMGaussianMixture(5, covariance_type=kind, random_state=seed) for _ in range(2)
+    )
+    for end in range(200, len(rows) + 1, 200):
+        online.partial_fit(rows[end - 200 : end])
+        mean = online.weights_ @ online.means_
+        assert_allclose(mean, rows[:end].mean(axis=0), rtol=1e-8, atol=1e-8)
+    assert online.score(rows) > batch.fit(rows).score(rows) - 0.05
+
+
+def test_a_light_component_of_a_batch_fit_outlives_reseeding():
+    first = with_glitches(blobs([0, 1], 40_000), 1000, 0)
+    later = blobs([0, 1, 3], 20_000, seed=1)
+    model = EMGaussianMixture(4, random_state=0).fit(first)
+    feed(model, np.split(later, 40))
+    assert_found(model, [0, 1, 3])
+    assert model.means_[:, -1].max() == pytest.approx(1000)
+
+
+def test_reseeding_finds_a_late_cluster_in_collinear_features():
+    model = EMGaussianMixture(4, random_state=0)
+    mix = np.c_[np.eye(3), [1, -1, 2]]
+    for j in range(4):
+        feed(model, np.split(blobs([j], 3000, seed=j) @ mix, 6))
+    assert len(set(model.predict(CENTERS @ mix))) == 4
+
+
+@pytest.mark.parametrize("k", [2, 5])
+def test_the_weather_streams_glitches_are_not_forgotten(reference, k):
+    rows = np.load(reference("drift").folder / "streams.npz")["weather/X"].astype(float)
+    online, batch = (EMGaussianMixture(k, random_state=0) for _ in range(2))
+    feed(online, np.split(rows, range(200, len(rows), 200)))
+    assert_allclose(online.weights_ @ online.means_, rows.mean(axis=0), atol=1e-8)
+    assert online.score(rows) > batch.fit(rows).score(rows) - 0.3

@@ -152,11 +152,15 @@ def _mixture(sizes: _Sizes, model: Any) -> None:
     if watch is not None:
         sizes.check(watch, new_rows="f m d", new_weights="f m")
         sizes.check(watch.reservoir, rows="f m d", weights="f m", uniforms="f m")
+        if watch.reservoir.rare is not None:
+            sizes.check(watch.reservoir.rare, rows="f m d", weights="f m")
     if fit is not None:
         scatter = "f n d d" if is_full else "f n d"
         each = sizes.given(n=params["n_components"]).moments(fit.moments, scatter)
         layouts = {"covariances": scatter, "factors": scatter}
         each.check(fit.components, weights="f n", means="f n d", **layouts)
+        if fit.lead is not None:
+            each.check(fit, lead="f n d")
         sizes.given(n=1).spreads(fit.features)
         sizes.check(fit, history="f steps", qualities="f steps 3")
         _levels(sizes, fit.levels)
