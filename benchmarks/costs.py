@@ -10,8 +10,17 @@ from functools import partial
 import numpy as np
 import workloads
 from measure import best_time, measure, row, stream, table
+from sklearn.utils import gen_batches
 
-from skstream import BFR, EMM, EMGaussianMixture, FBPCluStream, KMedoids
+from skstream import (
+    BFR,
+    EMM,
+    EMGaussianMixture,
+    FBPCluStream,
+    KMedoids,
+    MarkovChain,
+    TemporalClusterer,
+)
 
 
 def state_kilobytes(model):
@@ -77,6 +86,30 @@ def states(scale):
         row(
             f"{n_blobs:,}", n_features, f"{model.n_states_:,}", cost, f"{megabytes:.0f}"
         )
+
+
+def interleaved(scale):
+    title = "Milliseconds a chunk of 10,000 rows, with 100,000 ids open"
+    table(title, "", "One sequence", "Integer ids", "Text ids")
+    X, labels, _ = workloads.blobs(max(600_000 * scale, 20_000), 2, 10)
+    ids = np.random.default_rng(0).integers(100_000, size=len(X))
+    ids[:100_000] = np.arange(100_000)[: len(X)]
+
+    def run(model, rows, ids):
+        for part in gen_batches(len(rows), 10_000):
+            model.partial_fit(rows[part], sequence_ids=ids[part])
+
+    for make, rows in [
+        (partial(EMM, 3), X),
+        (MarkovChain, labels),
+        (partial(TemporalClusterer, BFR(10, random_state=0)), X),
+    ]:
+        seconds = []
+        for given in (0 * ids, ids, ids.astype(str).astype(object)):
+            run(model := make(interleaved=bool(seconds)), rows, given)
+            seconds.append(best_time(partial(run, model, rows, given)))
+        cells = (f"{s / len(X) * 1e7:.2f} ({s / seconds[0]:.1f}x)" for s in seconds)
+        row(f"`{type(model).__name__}`", *cells)
 
 
 def latency(scale):
@@ -153,4 +186,7 @@ def startup(scale):
         row(f"`{model}.fit`", *(f"{seconds:.2f}" for seconds in times))
 
 
-PARTS = {part.__name__: part for part in (scaling, states, latency, threads, startup)}
+PARTS = {
+    part.__name__: part
+    for part in (scaling, states, interleaved, latency, threads, startup)
+}

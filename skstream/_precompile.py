@@ -50,6 +50,7 @@ def precompile() -> str:
                 getattr(model, query, model.predict)(rows)
             if isinstance(model, EMM):
                 model.sample()
+                model.set_params(interleaved=True).fit(rows, sequence_ids=visits[:, 0])
         band_depth(X[:600])
         band_depth(X[:9], "bd")
     if not (marker := CACHE_FOLDER / COMPLETE).exists():

@@ -1,7 +1,7 @@
 """What every model with a Markov chain answers, and the edits that they share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Set
+from collections.abc import Hashable, Iterator, Set
 from copy import copy
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -26,8 +26,17 @@ from ._transitions.chain import (
 )
 from ._transitions.forecasts import advance, first_step, moves, stationary, walk
 from ._transitions.recording import surprise_bits
+from ._transitions.runs import (
+    Mixing,
+    Path,
+    Run,
+    end_sequences,
+    open_positions,
+    query_run,
+    read_keys,
+)
 from ._transitions.scores import Scoring, score_path, tabulate
-from ._transitions.sequences import Label, Path
+from ._transitions.sequences import Label
 
 
 class ChainModel(StreamEstimator):
@@ -40,11 +49,33 @@ class ChainModel(StreamEstimator):
     def _path(self, X: Table, sequence_ids: Table) -> Path:
         """Find the state of each row."""
 
-    def end_sequence(self) -> Self:
-        """Make the next row begin a new sequence."""
+    def end_sequence(self, sequence_ids: Table = None) -> Self:
+        """Make the next row begin a new sequence.
+
+        Parameters
+        ----------
+        sequence_ids : id or list of ids, default=None
+            With `interleaved`, the sequences to end, which no longer count as open.
+            By default all end.
+        """
         if self._has_state():
-            self._set_chain(self._state.chain._replace(current=-1))
+            self._end(None if sequence_ids is None else self._keys(sequence_ids))
         return self
+
+    def current_states(self, sequence_ids: Table) -> Rows:
+        """Return the state of the last row learned of each of some interleaved ids.
+
+        Parameters
+        ----------
+        sequence_ids : list of ids
+
+        Returns
+        -------
+        ndarray of ids
+            -1 for an id that is not open, or whose state is gone.
+        """
+        positions = open_positions(self._seen().chain, self._keys(sequence_ids))
+        return np.append(self.state_ids_, -1)[positions]
 
     def surprise(
         self, X: Table, state: Label | None = -1, *, sequence_ids: Table = None
@@ -56,9 +87,10 @@ class ChainModel(StreamEstimator):
         X : array-like
             As in `fit`. It is not learned.
         state : id or None, default=-1
-            The state before the first row: -1 for a new sequence, None for the current.
+            The state before the first row, with `interleaved` of each id: -1 for a new
+            sequence, None for the current.
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
 
         Returns
         -------
@@ -159,7 +191,13 @@ class ChainModel(StreamEstimator):
         matrix += spread[:, None]
         return matrix
 
-    def forecast(self, n_steps: int = 1, state: Label | None = None) -> Floats:
+    def forecast(
+        self,
+        n_steps: int = 1,
+        state: Label | None = None,
+        *,
+        sequence_id: Hashable = None,
+    ) -> Floats:
         """Return the probability of each state, some steps ahead.
 
         This is a row of a power of `transition_matrix`, with no prior.
@@ -170,25 +208,34 @@ class ChainModel(StreamEstimator):
         state : id, default=None
             Where to start; by default `current_state_`. From -1, the first step is
             that of a new sequence.
+        sequence_id : id, default=None
+            With `interleaved`, start where this sequence is. One that is not open is
+            new.
 
         Returns
         -------
         ndarray of shape (n_states_,)
             In the order of `state_ids_`.
         """
-        chain, source = self._ready().chain, self._source(state)
+        chain, source = self._ready().chain, self._source(state, sequence_id)
         check_integer("n_steps", n_steps, int(source < 0))
         if source < 0:
             return advance(chain, first_step(chain), n_steps - 1)
         return advance(chain, 1.0 * (np.arange(len(chain.ids)) == source), n_steps)
 
-    def forecast_state(self, n_steps: int = 1, state: Label | None = None) -> Label:
+    def forecast_state(
+        self,
+        n_steps: int = 1,
+        state: Label | None = None,
+        *,
+        sequence_id: Hashable = None,
+    ) -> Label:
         """Return the most likely state, some steps ahead.
 
         Parameters
         ----------
         n_steps : int, default=1
-        state : id, default=None
+        state, sequence_id
             As in `forecast`.
 
         Returns
@@ -196,7 +243,8 @@ class ChainModel(StreamEstimator):
         id
             The first in `state_ids_` of those that are equally likely.
         """
-        return self._label(int(self.forecast(n_steps, state).argmax()))
+        chances = self.forecast(n_steps, state, sequence_id=sequence_id)
+        return self._label(int(chances.argmax()))
 
     def stationary_distribution(self, prior: float = 0.0) -> Floats:
         """Return the long-run share of time spent in each state.
@@ -291,6 +339,24 @@ class ChainModel(StreamEstimator):
         self._state = self._state._replace(chain=chain)
         return self
 
+    def _end(self, keys: Ints | None) -> None:
+        self._set_chain(end_sequences(self._state.chain, keys))
+
+    def _mixing(self) -> Mixing:
+        return Mixing(self._params["interleaved"], self._params["max_open"])
+
+    def _run(self, sequence_ids: Table, n_rows: int) -> Run:
+        """Read the ids of a query."""
+        return query_run(self._state.chain, sequence_ids, n_rows, self._mixing())
+
+    def _keys(self, sequence_ids: Table) -> Ints:
+        if not self._params["interleaved"]:
+            raise ValueError(
+                "Only a model with interleaved=True keeps a state for each id. Leave "
+                "the id out to mean the current sequence, or fit with interleaved=True."
+            )
+        return read_keys(self._state.chain, sequence_ids)
+
     def _prior(self, prior: float | None) -> float:
         return self._params["prior"] if prior is None else prior
 
@@ -319,27 +385,39 @@ class ChainModel(StreamEstimator):
             raise ValueError(f"state must be one id; got {state!r}.")
         return int(self._positions([state])[0])
 
-    def _source(self, state: Label | None) -> int:
+    def _source(self, state: Label | None, sequence_id: Hashable = None) -> int:
         """Return the position that a walk starts from, or -1 for a new sequence."""
+        if sequence_id is not None:
+            if state is not None or not isinstance(sequence_id, Hashable):
+                raise ValueError(
+                    f"Give one state or one sequence_id; got state={state!r} and "
+                    f"sequence_id={sequence_id!r}."
+                )
+            return int(open_positions(self._state.chain, self._keys([sequence_id]))[0])
         if state is None:
             return current_position(self._state.chain)
         return -1 if is_integer(state) and state == -1 else self._position(state)
 
     def _walk(
-        self, n_steps: int, state: Label | None, rng: np.random.RandomState
+        self,
+        n_steps: int,
+        state: Label | None,
+        sequence_id: Hashable,
+        rng: np.random.RandomState,
     ) -> Ints:
         chain = self._ready().chain
         check_integer("n_steps", n_steps, 1)
         width = 3 + 3 * getattr(self, "n_features_in_", 0)
         check_memory(n_steps * width, f"{n_steps:,} steps", "Lower n_steps.")
-        return walk(chain, self._source(state), rng.random_sample(n_steps))
+        return walk(chain, self._source(state, sequence_id), rng.random_sample(n_steps))
 
     def _surprise(self, path: Path, state: Label | None) -> Floats:
         """Return the surprise of every row, and 0 for a break."""
-        bits = np.zeros(path.n_rows)
-        bits[path.rows] = surprise_bits(
-            self._state.chain, path.positions, path.starts, self._source(state)
-        )
+        chain, bits = self._state.chain, np.zeros(path.n_rows)
+        before: Ints | int = self._source(state)
+        if state is None and path.keys is not None:
+            before = open_positions(chain, path.keys)
+        bits[path.rows] = surprise_bits(chain, path, before)
         return bits
 
 
@@ -382,7 +460,7 @@ class EditableChainModel(ChainModel):
         return self
 
     def remove_states(self, ids: Table) -> Self:
-        """Remove states with their transitions. Losing the current one ends a sequence.
+        """Remove states with their transitions. A sequence that is in one ends.
 
         Parameters
         ----------

@@ -1,5 +1,6 @@
 """The extensible Markov model."""
 
+from collections.abc import Hashable
 from copy import copy
 from functools import partial
 from operator import itemgetter
@@ -24,6 +25,7 @@ from .._core.folds import check_coverage, in_search
 from .._core.headers import check_headers
 from .._core.limits import check_memory
 from .._core.moments import Spreads
+from .._core.open_ids import check_open_params
 from .._core.parameters import check_flag, check_integer, check_number, check_option
 from .._core.partitions import Partitions
 from .._core.report import progress, warn
@@ -45,6 +47,7 @@ from ._model.learning import (
     read_rules,
 )
 from ._transitions.chain import locate
+from ._transitions.runs import Path, make_path
 from ._transitions.scores import (
     Scoring,
     log_similarity,
@@ -52,14 +55,7 @@ from ._transitions.scores import (
     score_path,
     tabulate,
 )
-from ._transitions.sequences import (
-    Label,
-    Path,
-    has_values,
-    make_path,
-    rows_with_values,
-    sequence_starts,
-)
+from ._transitions.sequences import Label, has_values, rows_with_values
 
 _RULE_PARAMETERS = itemgetter("metric", "center", "threshold", "decay", "max_states")
 _MATCHES = {"nn": Match(0.0, True), "exact": Match(1.0, False)}
@@ -93,6 +89,12 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         The count added to every transition by `score_sequence`.
     max_states : int, default=10_000
         At this many states, a new one replaces the lightest, with one warning.
+    interleaved : bool, default=False
+        If false, a new sequence begins wherever `sequence_ids` changes, with one
+        warning if an id comes back. If true, the rows of one id may be mixed with
+        others' and spread over calls: a step leads from the same id's previous row.
+    max_open : int, default=100_000
+        The most ids kept open. The longest silent is closed first, with one warning.
     n_jobs : int, default=None
         Threads for `predict`, `transform` and scores. Learning is sequential.
     verbose : bool, default=False
@@ -124,10 +126,10 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
 
     Notes
     -----
-    Memory is O(n_states * n_features + transitions seen), and a row takes at most
-    O(n_states * n_features) time. As in R's rEMM, but not in the paper, a centroid
-    stays put if the move would leave it within the threshold of two of the row's
-    candidate states.
+    Memory is O(n_states * n_features + transitions seen + open ids), and a row takes
+    at most O(n_states * n_features) time. As in R's rEMM, but not in the paper, a
+    centroid stays put if the move would leave it within the threshold of two of the
+    row's candidate states.
 
     References
     ----------
@@ -145,7 +147,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
            [0.5, 0.5]])
     """
 
-    _fixed_params = ("metric", "center")
+    _fixed_params = ("metric", "center", "interleaved")
     _allow_nan = _allow_sparse = True
     _state: Model
 
@@ -158,6 +160,8 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         decay: float = 0.0,
         prior: float = 1.0,
         max_states: int = 10_000,
+        interleaved: bool = False,
+        max_open: int = 100_000,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -167,6 +171,8 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         self.decay = decay
         self.prior = prior
         self.max_states = max_states
+        self.interleaved = interleaved
+        self.max_open = max_open
         self.n_jobs = n_jobs
         self.verbose = verbose
 
@@ -178,7 +184,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
         """
         return self._update(X, True, sequence_ids)
 
@@ -192,7 +198,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes, also from the last call.
+            Which sequence each row is in; see `interleaved`.
         """
         if sequence_ids is None and self._joins_alone(X):
             return self
@@ -252,7 +258,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
             Rows in time order, beginning a sequence of their own.
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
 
         Returns
         -------
@@ -289,9 +295,10 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         X : array-like of shape (n_samples, n_features)
             Rows in time order. They are not learned.
         state : int or None, default=-1
-            The state before the first row: -1 for a new sequence, None for the current.
+            The state before the first row, with `interleaved` of each id: -1 for a new
+            sequence, None for the current.
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
 
         Returns
         -------
@@ -299,12 +306,12 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
             Finite bits, and 0 for a break.
         """
         X = self._read_query(X)
-        starts, _ = sequence_starts(sequence_ids, len(X))
+        run = self._run(sequence_ids, len(X))
         positions, gaps = self._match(X, Match(1.0, True))
         thresholds = self._state.states.thresholds[positions]
         outside = (positions >= 0) & (gaps >= thresholds)
         observed = map_rows(lambda block: (block == block).sum(axis=1), X, 1, None)
-        path = make_path(np.where(outside, -1, positions), observed > 0, starts)
+        path = make_path(np.where(outside, -1, positions), observed > 0, run)
         bits = self._surprise(path, state)
         doublings = np.log2(gaps[outside]) - np.log2(thresholds[outside])
         bits[outside] += observed[outside] * doublings
@@ -351,7 +358,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
             States and transitions with a lower count are not supported, and add
             nothing to "sum_transitions".
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
 
         Returns
         -------
@@ -429,13 +436,19 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         chain = self._state.chain
         return tabulate(chain, chain.ids, path, self._prior(prior), initial_transition)
 
-    def forecast_row(self, n_steps: int = 1, state: int | None = None) -> Floats:
+    def forecast_row(
+        self,
+        n_steps: int = 1,
+        state: int | None = None,
+        *,
+        sequence_id: Hashable = None,
+    ) -> Floats:
         """Return the expected row some steps ahead: the centres weighted by `forecast`.
 
         Parameters
         ----------
         n_steps : int, default=1
-        state : int, default=None
+        state, sequence_id
             As in `forecast`.
 
         Returns
@@ -443,11 +456,16 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         ndarray of shape (n_features,)
             NaN for a feature that no possible state has seen.
         """
-        chances = self.forecast(n_steps, state)
+        chances = self.forecast(n_steps, state, sequence_id=sequence_id)
         return expected_row(self.cluster_centers_, chances)
 
     def sample(
-        self, n_steps: int = 1, state: int | None = None, random_state: Seed = None
+        self,
+        n_steps: int = 1,
+        state: int | None = None,
+        random_state: Seed = None,
+        *,
+        sequence_id: Hashable = None,
     ) -> tuple[Floats, Ints]:
         """Simulate the rows that follow a state.
 
@@ -456,7 +474,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         Parameters
         ----------
         n_steps : int, default=1
-        state : int, default=None
+        state, sequence_id
             As in `forecast`.
         random_state : int, RandomState instance or None, default=None
 
@@ -466,8 +484,8 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         states : ndarray of shape (n_steps,)
         """
         rng = check_random_state(random_state)
-        path, variances = self._walk(n_steps, state, rng), self._spreads().variances()
-        positive = self._rules()[0] == KL
+        path = self._walk(n_steps, state, sequence_id, rng)
+        variances, positive = self._spreads().variances(), self._rules()[0] == KL
         X = draw_rows(self.cluster_centers_[path], variances[path], rng, positive)
         return X, self.state_ids_[path]
 
@@ -529,7 +547,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
     def combine(self, other: "EMM", *, merge: bool = True) -> Self:
         """Add the states and counts of another model.
 
-        This model keeps its ids, parameters and current state. The states added get
+        This model keeps its ids, parameters and open sequences. The states added get
         new ids, and beyond `max_states` the lightest are evicted.
 
         Parameters
@@ -658,6 +676,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         check_number("decay", self.decay)
         check_number("prior", self.prior)
         check_integer("max_states", self.max_states, 1)
+        check_open_params(self.interleaved, self.max_open)
         if self._has_state() and self.max_states < self.n_states_:
             raise ValueError(
                 f"max_states={self.max_states} is below the {self.n_states_} states "
@@ -681,7 +700,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         if not self._has_state():
             self._state = no_model(X.shape[1])
         model, self.labels_, self.surprise_ = learn(
-            self._state, X, sequence_ids, *self._rules(), self.verbose
+            self._state, X, sequence_ids, self._mixing(), *self._rules(), self.verbose
         )
         self._accept(model, whole)
 
@@ -693,6 +712,7 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
             and X.dtype == np.float64
             and X.shape == (1, now.get("n_features_in_"))
             and "feature_names_in_" not in now
+            and not self.interleaved
             and self._checked_params() is now["_params"]
         ):
             return False
@@ -776,24 +796,24 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
 
     def _score_rows(self, X: Table, sequence_ids: Table) -> RowScores:
         X = self._read_query(X)
-        starts, _ = sequence_starts(sequence_ids, len(X))
+        run = self._run(sequence_ids, len(X))
         density = StepDensity(self._spreads(), self._state.chain, self._state.levels)
         positions, gaps = self._match(X, _MATCHES["nn"])
         if in_search():
             outside = (gaps > self.thresholds_[positions])[positions >= 0]
             founders = self.n_states_ / self.cluster_counts_.sum()
             check_coverage(outside, founders, X, self._rules()[0])
-        return density.score_rows(X, positions, starts, self.n_jobs)
+        return density.score_rows(X, positions, run, self.n_jobs)
 
     def _path(self, X: Rows, sequence_ids: Table, match: str | float = "exact") -> Path:
-        starts, _ = sequence_starts(sequence_ids, len(X))
+        run = self._run(sequence_ids, len(X))
         weighted = isinstance(match, str) and match == "weighted"
         rule = _read_match("nn" if weighted else match, "'nn', 'exact', 'weighted' or ")
         positions, gaps = self._match(X, rule)
         weights = (
             log_similarity(gaps / self.thresholds_[positions]) if weighted else None
         )
-        return make_path(positions, rows_with_values(X), starts, weights)
+        return make_path(positions, rows_with_values(X), run, weights)
 
 
 def _read_match(match: str | float, names: str) -> Match:

@@ -11,6 +11,7 @@ from .._core.base import mean_score
 from .._core.blocks import slices
 from .._core.cells import warn_of_padding
 from .._core.fading import fade_factor
+from .._core.open_ids import check_open_params
 from .._core.parameters import check_number
 from .._core.report import progress
 from .._core.tables import open_named
@@ -19,20 +20,19 @@ from ._base import ChainModel, EditableChainModel, read_shares
 from ._transitions.chain import (
     Chain,
     add_chains,
-    current_position,
     fade_chain,
     membership,
+    moved_on,
     no_chain,
     redistributed,
     split_chain,
     with_states,
 )
 from ._transitions.recording import SPAN, record
+from ._transitions.runs import Path, make_path, read_run
 from ._transitions.sequences import (
     Label,
-    Path,
     hint_of_log,
-    make_path,
     read_label,
     read_labels,
 )
@@ -66,8 +66,7 @@ class _State(NamedTuple):
 
 
 def _renumbered(chain: Chain, ids: Ints) -> Chain:
-    position = current_position(chain)
-    return chain._replace(ids=ids, current=-1 if position < 0 else int(ids[position]))
+    return moved_on(chain, ids)._replace(ids=ids)
 
 
 class MarkovChain(EditableChainModel):
@@ -83,6 +82,10 @@ class MarkovChain(EditableChainModel):
         Each label fades every count by ``2 ** -decay``.
     prior : float, default=1.0
         The count added to every transition by `score_sequence`.
+    interleaved : bool, default=False
+    max_open : int, default=100_000
+        As in `EMM`: whether the rows of different `sequence_ids` are mixed, and how
+        many ids are kept open.
     verbose : bool, default=False
         Show a progress bar while learning.
 
@@ -102,7 +105,7 @@ class MarkovChain(EditableChainModel):
 
     Notes
     -----
-    Memory is O(states + transitions seen).
+    Memory is O(states + transitions seen + open ids).
 
     References
     ----------
@@ -119,16 +122,24 @@ class MarkovChain(EditableChainModel):
     array([0.4, 0.6])
     """
 
-    _fixed_params = ()
+    _fixed_params = ("interleaved",)
     _chunk_attributes = ("surprise_",)
     _allow_nan = True
     _state: _State
 
     def __init__(
-        self, *, decay: float = 0.0, prior: float = 1.0, verbose: bool = False
+        self,
+        *,
+        decay: float = 0.0,
+        prior: float = 1.0,
+        interleaved: bool = False,
+        max_open: int = 100_000,
+        verbose: bool = False,
     ) -> None:
         self.decay = decay
         self.prior = prior
+        self.interleaved = interleaved
+        self.max_open = max_open
         self.verbose = verbose
 
     def fit(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> Self:
@@ -141,7 +152,7 @@ class MarkovChain(EditableChainModel):
             label: that is a column.
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
         """
         return self._update(X, True, sequence_ids)
 
@@ -174,14 +185,19 @@ class MarkovChain(EditableChainModel):
         return -math.log(2) * mean_score(self._surprise(path, -1)[path.rows], "label")
 
     def sample(
-        self, n_steps: int = 1, state: Label | None = None, random_state: Seed = None
+        self,
+        n_steps: int = 1,
+        state: Label | None = None,
+        random_state: Seed = None,
+        *,
+        sequence_id: Hashable = None,
     ) -> Rows:
         """Simulate the labels that follow a state.
 
         Parameters
         ----------
         n_steps : int, default=1
-        state : label, default=None
+        state, sequence_id
             As in `forecast`.
         random_state : int, RandomState instance or None, default=None
 
@@ -189,8 +205,8 @@ class MarkovChain(EditableChainModel):
         -------
         ndarray of shape (n_steps,)
         """
-        positions = self._walk(n_steps, state, check_random_state(random_state))
-        return self.state_ids_[positions]
+        rng = check_random_state(random_state)
+        return self.state_ids_[self._walk(n_steps, state, sequence_id, rng)]
 
     def add_states(self, ids: Table) -> Self:
         """Add states with no counts, also to a chain that has seen nothing.
@@ -275,6 +291,7 @@ class MarkovChain(EditableChainModel):
     def _check_params(self) -> None:
         check_number("decay", self.decay)
         check_number("prior", self.prior)
+        check_open_params(self.interleaved, self.max_open)
 
     def _still_needs(self) -> str | None:
         return None if self.n_states_ else "a label"
@@ -283,25 +300,31 @@ class MarkovChain(EditableChainModel):
         state = self._state if self._has_state() else _State(no_chain(), (), None)
         if not state.labels and (sheet := open_named(X)) is not None:
             hint_of_log(sheet)
-        run = read_labels(X, sequence_ids, state.sequence_id)
-        if whole and not run.names:
+        found = read_labels(X)
+        if whole and not found.names:
             raise ValueError("X has no labels, so there is nothing to learn.")
-        known, state = state.labels, state.including(run.names)
+        known, state = state.labels, state.including(found.names)
         if len(state.labels) > len(known):
-            warn_of_padding(known, sorted({*run.names} - {*known}), "X")
-        labels = np.append(state.places(run.names), -1)[run.codes]
-        chain, fade, bits = state.chain, fade_factor(self.decay), np.zeros(len(labels))
+            warn_of_padding(known, sorted({*found.names} - {*known}), "X")
+        labels = np.append(state.places(found.names), -1)[found.codes]
+        chain, run, last = read_run(
+            state.chain, sequence_ids, len(labels), self._mixing(), state.sequence_id
+        )
+        run, fade, bits = (
+            found.marked(run),
+            fade_factor(self.decay),
+            np.zeros(len(labels)),
+        )
         for rows in progress(slices(len(labels), SPAN), self.verbose, "Chain", "block"):
-            chain = record(chain, labels[rows], run.starts[rows], fade, bits[rows])
-        if run.closed:
-            chain = chain._replace(current=-1)
-        self._state, self.surprise_ = _State(chain, state.labels, run.sequence_id), bits
+            chain = record(chain, labels[rows], run.part(rows), fade, bits[rows])
+        self._state, self.surprise_ = _State(chain, state.labels, last), bits
 
     def _path(self, X: Table, sequence_ids: Table) -> Path:
-        state, run = self._ready(), read_labels(X, sequence_ids)
-        state.including(run.names)  # refuses labels of the other kind
-        positions = np.append(state.places(run.names), -1)[run.codes]
-        return make_path(positions, run.codes >= 0, run.starts)
+        state, found = self._ready(), read_labels(X)
+        state.including(found.names)  # refuses labels of the other kind
+        positions = np.append(state.places(found.names), -1)[found.codes]
+        run = found.marked(self._run(sequence_ids, len(positions)))
+        return make_path(positions, found.codes >= 0, run)
 
     def _new_labels(self, ids: Table, but: Label | None = None) -> list[Label]:
         ids = [ids] if isinstance(ids, str) or not np.iterable(ids) else ids
@@ -327,8 +350,9 @@ class MarkovChain(EditableChainModel):
 
 def standalone(model: ChainModel) -> MarkovChain:
     """Wrap another model's chain. Changing either leaves the other as it is."""
-    state, decay, prior = model._seen(), model._params["decay"], model._params["prior"]
-    new, ids = MarkovChain(decay=decay, prior=prior).add_states([]), state.chain.ids
+    names = ("decay", "prior", "interleaved", "max_open")
+    state, new = model._seen(), MarkovChain(**{n: model._params[n] for n in names})
+    new, ids = new.add_states([]), state.chain.ids
     chain = _renumbered(state.chain, np.arange(len(ids)))
     new._state = _State(chain, tuple(ids.tolist()), state.sequence_id)
     return new

@@ -157,10 +157,10 @@ class ReclusteredEMM(ClusterMixin, StreamEstimator):
         X = self._read_query(X)
         return _nameless(self.reclustered_).score(X, sequence_ids=sequence_ids)
 
-    def end_sequence(self) -> Self:
-        """Make the next row begin a new sequence."""
+    def end_sequence(self, sequence_ids: Table = None) -> Self:
+        """Make the next row begin a new sequence, as `EMM.end_sequence` does."""
         if self._has_state():
-            self.estimator_ = copy(self.estimator_).end_sequence()
+            self.estimator_ = copy(self.estimator_).end_sequence(sequence_ids)
         return self
 
     @property

@@ -11,7 +11,7 @@ from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from .._core.base import StreamEstimator
-from .._core.blocks import as_block, row_blocks
+from .._core.blocks import as_block, row_blocks, slices
 from .._core.cells import NotNumbersError, find_missing
 from .._core.fading import fade_factor, faded_weights
 from .._core.foreign import Opaque, size_parameter, working_copy
@@ -19,6 +19,7 @@ from .._core.handover import explained, hand_over, hint_before, wants_table
 from .._core.headers import learned_names, settle_columns
 from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
 from .._core.moments import Spreads, stack
+from .._core.open_ids import check_open_params
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
 from .._core.rows import join_rows, take_rows, widen_floats
@@ -29,8 +30,11 @@ from ._base import ChainModel
 from ._markov_chain import MarkovChain, standalone
 from ._model.density import RowScores, StepDensity, draw_rows, expected_row
 from ._transitions.chain import Chain, locate, no_chain, with_states
-from ._transitions.recording import OUTLIER, record
-from ._transitions.sequences import Path, make_path, rows_with_values, sequence_starts
+from ._transitions.recording import OUTLIER, SPAN, record
+from ._transitions.runs import Path, Run, make_path, read_run
+from ._transitions.sequences import rows_with_values
+
+_NO_LOG = np.empty((0, 2), np.int64)
 
 
 class _State(NamedTuple):
@@ -45,6 +49,8 @@ class _State(NamedTuple):
     takes_frames: bool = False  # whether the clusterer gets them as they are
     waiting_table: Table = None  # the waiting rows in that form
     opaque: Opaque = None
+    # If they are interleaved, (key of the id, 0) for each, and (key, 1) for each break.
+    waiting_log: Ints = _NO_LOG
 
 
 class _Input(NamedTuple):
@@ -84,6 +90,10 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         Each row fades every count of the chain by ``2 ** -decay``.
     prior : float, default=1.0
         The count added to every transition by `score_sequence`.
+    interleaved : bool, default=False
+    max_open : int, default=100_000
+        As in `EMM`: whether the rows of different `sequence_ids` are mixed, and how
+        many ids are kept open.
     verbose : bool, default=False
         Show a progress bar while counting.
 
@@ -129,7 +139,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     array([5.1])
     """
 
-    _fixed_params = ("estimator",)
+    _fixed_params = ("estimator", "interleaved")
     _allow_nan = True  # in breaks; `_open` leaves the rest to the clusterer
     _state: _State
 
@@ -139,11 +149,15 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         *,
         decay: float = 0.0,
         prior: float = 1.0,
+        interleaved: bool = False,
+        max_open: int = 100_000,
         verbose: bool = False,
     ) -> None:
         self.estimator = estimator
         self.decay = decay
         self.prior = prior
+        self.interleaved = interleaved
+        self.max_open = max_open
         self.verbose = verbose
 
     def fit(self, X: Table, y: Table = None, *, sequence_ids: Table = None) -> Self:
@@ -155,7 +169,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
             Rows in time order.
         y : ignored
         sequence_ids : array-like of shape (n_samples,), default=None
-            A new sequence begins wherever this changes.
+            Which sequence each row is in; see `interleaved`.
         """
         return self._update(X, True, sequence_ids)
 
@@ -224,26 +238,33 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         """
         return self._score_rows(X, sequence_ids).log_densities
 
-    def forecast_row(self, n_steps: int = 1, state: int | None = None) -> Floats:
+    def forecast_row(
+        self,
+        n_steps: int = 1,
+        state: int | None = None,
+        *,
+        sequence_id: Hashable = None,
+    ) -> Floats:
         """Return the expected row some steps ahead, as `EMM.forecast_row` does."""
-        chances = self.forecast(n_steps, state)
+        chances = self.forecast(n_steps, state, sequence_id=sequence_id)
         return expected_row(self.cluster_centers_, chances)
 
     def sample(
-        self, n_steps: int = 1, state: int | None = None, random_state: Seed = None
+        self,
+        n_steps: int = 1,
+        state: int | None = None,
+        random_state: Seed = None,
+        *,
+        sequence_id: Hashable = None,
     ) -> tuple[Floats, Ints]:
         """Simulate rows and their labels, as `EMM.sample` does."""
         rng = check_random_state(random_state)
-        path, spreads = self._walk(n_steps, state, rng), self._state.spreads
+        path, spreads = (
+            self._walk(n_steps, state, sequence_id, rng),
+            self._state.spreads,
+        )
         X = draw_rows(spreads.centers()[path], spreads.variances()[path], rng, False)
         return X, self.state_ids_[path]
-
-    def end_sequence(self) -> Self:
-        """Make the next row begin a new sequence."""
-        if self._has_state() and len(self._state.waiting):
-            starts = np.append(self._state.waiting_starts[:-1], 1)
-            self._state = self._state._replace(waiting_starts=starts)
-        return super().end_sequence()
 
     @property
     def cluster_centers_(self) -> Floats:
@@ -277,6 +298,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
             )
         check_number("decay", self.decay)
         check_number("prior", self.prior)
+        check_open_params(self.interleaved, self.max_open)
 
     def _n_needed(self) -> int:
         name = size_parameter(estimator := self._params["estimator"])
@@ -327,45 +349,62 @@ class TemporalClusterer(ClusterMixin, ChainModel):
 
     def _learn(self, X: Table, whole: bool, sequence_ids: Table) -> None:
         X, present, table = found = self._open(X)
-        held = np.empty((0, X.shape[1])), np.zeros(1, np.int64)
         if not self._has_state():
             spreads, levels = Spreads.zeros(0, X.shape[1]), no_levels(X.shape[1])
+            none = np.empty((0, X.shape[1])), np.zeros(1, np.int64)
             takes_frames = table is not None
-            self._state = _State(no_chain(), spreads, None, *held, levels, takes_frames)
-        chain, spreads, sequence_id, waiting, waiting_starts, levels = self._state[:6]
-        starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
+            self._state = _State(no_chain(), spreads, None, *none, levels, takes_frames)
+        state, waiting = self._state, self._state.waiting
+        chain, run, last = read_run(
+            state.chain, sequence_ids, len(X), self._mixing(), state.sequence_id
+        )
         if whole and not present.any():
             raise ValueError("Every row of X is all NaN, so there is nothing to learn.")
         self.labels_, self.surprise_ = np.full(len(X), -1, np.int64), np.zeros(len(X))
+        levels = add_levels(state.levels, X)
+        self._state = state._replace(chain=chain, sequence_id=last, levels=levels)
 
-        # Drop the breaks, marking the rows after them; the last mark is the next row's.
-        marks = np.append(starts, False) | np.append(waiting_starts[-1] > 0, ~present)
-        marks = np.append(waiting_starts[:-1] > 0, marks[np.append(present, True)])
         rows, table = found.without_breaks()
         if len(waiting):
-            if (earlier := self._state.waiting_table) is not None or table is not None:
-                earlier = waiting if earlier is None else earlier
-                table = join_rows([earlier, rows if table is None else table])
+            if (held := state.waiting_table) is not None or table is not None:
+                held = waiting if held is None else held
+                table = join_rows([held, rows if table is None else table])
             rows = np.vstack([waiting, rows])
+        # Drop the breaks, marking the rows after them; the last mark is the next row's.
+        earlier = state.waiting_starts > 0
+        marks = np.append(run.starts, False) | np.append(earlier[-1], ~present)
+        marks, log = np.append(earlier[:-1], marks[np.append(present, True)]), _NO_LOG
+        if run.keys is not None:  # a break then ends its own sequence alone
+            log = np.vstack([state.waiting_log, np.column_stack([run.keys, ~present])])
         if not (whole or hasattr(self, "estimator_")) and len(rows) < self._n_needed():
-            held = rows.astype(np.float64), marks.astype(np.int64)
             table = None if table is None else take_rows(table, np.arange(len(rows)))
-        else:
-            if len(rows):
-                labels = self._cluster(rows, table, whole)
-                chain, spreads, bits = self._count(rows, labels, marks[:-1])
-                self.labels_[present] = np.maximum(labels[len(waiting) :], -1)
-                self.surprise_[present] = bits[len(waiting) :]
-            chain, table = chain._replace(current=-1) if marks[-1] else chain, None
-        self._state = self._state._replace(
-            chain=chain,
-            spreads=spreads,
-            sequence_id=sequence_id,
-            waiting=held[0],
-            waiting_starts=held[1],
-            waiting_table=table,
-            levels=add_levels(levels, X),
+            self._hold(rows, table, marks, log)
+            return
+        labels = (
+            self._cluster(rows, table, whole) if len(rows) else np.empty(0, np.int64)
         )
+        bits = self._count(rows, labels, marks, log)
+        self.labels_[present] = np.maximum(labels[len(waiting) :], -1)
+        self.surprise_[present] = bits[len(waiting) :]
+        if len(waiting) or state.waiting_starts[-1]:
+            self._hold(waiting[:0], None, np.zeros(1, bool), _NO_LOG)
+
+    def _hold(self, rows: Rows, table: Table, marks: Bools, log: Ints) -> None:
+        """Make these the rows that wait."""
+        self._state = self._state._replace(
+            waiting=rows.astype(np.float64),
+            waiting_starts=marks.astype(np.int64),
+            waiting_table=table,
+            waiting_log=log[np.isin(log[:, 0], log[log[:, 1] == 0, 0])],
+        )
+
+    def _end(self, keys: Ints | None) -> None:
+        if len((state := self._state).waiting):
+            log, marks = state.waiting_log, np.append(state.waiting_starts[:-1], 1)
+            ended = np.unique(log[:, 0] if keys is None else keys)
+            log = np.vstack([log, np.column_stack([ended, np.ones_like(ended)])])
+            self._hold(state.waiting, state.waiting_table, marks, log)
+        super()._end(keys)
 
     def _cluster(self, rows: Rows, table: Table, whole: bool) -> Ints:
         """Teach a new `estimator_` the rows, and return their labels."""
@@ -408,18 +447,15 @@ class TemporalClusterer(ClusterMixin, ChainModel):
             )
         return np.where(labels < 0, OUTLIER, labels.astype(np.int64))
 
-    def _count(
-        self, rows: Rows, labels: Ints, starts: Bools
-    ) -> tuple[Chain, Spreads, Floats]:
-        """Return the chain and moments after labelled rows, and their surprise."""
+    def _count(self, rows: Rows, labels: Ints, marks: Bools, log: Ints) -> Floats:
+        """Add labelled rows to the chain and the moments, and return their surprise."""
         chain, spreads = self._state.chain, self._state.spreads
         ids = np.union1d(chain.ids, labels[labels >= 0])
         if len(ids) > len(chain.ids):
             spreads = spreads.pooled(locate(ids, chain.ids), len(ids))
             chain = with_states(chain, ids)
-        bits, fade = np.zeros(len(rows)), fade_factor(self.decay)
+        chain, bits = self._record(chain, labels, marks, log)
         for part in progress(row_blocks(*rows.shape), self.verbose, "Chain", "block"):
-            chain = record(chain, labels[part], starts[part], fade, bits[part])
             known = labels[part] >= 0
             block = as_block(rows[part])[known]
             spreads = spreads.faded(fade_factor(self.decay, len(block)))
@@ -433,7 +469,23 @@ class TemporalClusterer(ClusterMixin, ChainModel):
             chain = with_states(chain, kept)
             if chain.current not in kept:
                 chain = chain._replace(current=-1)
-        return chain, spreads, bits
+        self._state = self._state._replace(chain=chain, spreads=spreads)
+        return bits
+
+    def _record(
+        self, chain: Chain, labels: Ints, marks: Bools, log: Ints
+    ) -> tuple[Chain, Floats]:
+        """Count the labels' steps: by the `log` if there is one, else by `marks`."""
+        run, is_row = Run(marks[:-1]), np.ones(len(labels), bool)
+        if len(log):
+            run = Run(np.zeros(len(log), bool), log[:, 0].copy(), self.max_open)
+            is_row, found = log[:, 1] == 0, labels
+            labels = np.full(len(log), -1)
+            labels[is_row] = found
+        bits, fade = np.zeros(len(labels)), fade_factor(self.decay)
+        for part in slices(len(labels), SPAN):
+            chain = record(chain, labels[part], run.part(part), fade, bits[part])
+        return chain._replace(current=-1) if marks[-1] else chain, bits[is_row]
 
     def _predict(self, found: _Input) -> Ints:
         if not hasattr(self.estimator_, "predict"):
@@ -456,16 +508,16 @@ class TemporalClusterer(ClusterMixin, ChainModel):
                 "A score is a density of the columns of numbers, and X has none. Use "
                 "surprise or score_sequence, which need only the labels."
             )
-        starts, _ = sequence_starts(sequence_ids, len(found.present))
+        run = self._run(sequence_ids, len(found.present))
         positions = locate(state.chain.ids, self._predict(found))
         density = StepDensity(state.spreads, state.chain, state.levels)
-        return density.score_rows(found.numbers, positions, starts, None)
+        return density.score_rows(found.numbers, positions, run, None)
 
     def _path(self, X: Table, sequence_ids: Table) -> Path:
         state, found = self._ready(), self._open(X)
-        starts, _ = sequence_starts(sequence_ids, len(found.present))
+        run = self._run(sequence_ids, len(found.present))
         positions = locate(state.chain.ids, self._predict(found))
-        return make_path(positions, found.present, starts)
+        return make_path(positions, found.present, run)
 
 
 def _needs_numbers(clusterer: Any) -> bool:

@@ -1,5 +1,7 @@
 """The StreamPipeline estimator."""
 
+from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -165,12 +167,22 @@ class StreamPipeline(Pipeline):
         return self
 
     @available_if(lambda self: hasattr(self.steps[-1][1], "end_sequence"))
-    def end_sequence(self) -> Self:
-        """End the last step's sequence, in a way that the warm-up remembers."""
-        self.steps[-1][1].end_sequence()
+    def end_sequence(self, sequence_ids: Table = None) -> Self:
+        """End the last step's sequence, in a way that the warm-up remembers.
+
+        Parameters
+        ----------
+        sequence_ids : id or list of ids, default=None
+            As in `EMM.end_sequence`.
+        """
+        if isinstance(sequence_ids, Iterator):
+            sequence_ids = list(sequence_ids)
+        given = () if sequence_ids is None else (deepcopy(sequence_ids),)
+        self.steps[-1][1].end_sequence(*given)
         if self._warming is not None:
             *earlier, latest = self._warming.calls
-            calls = (*earlier, latest._replace(ends_sequence=True))
+            ends, ended = latest.ends_sequence or not given, latest.ended + given
+            calls = (*earlier, latest._replace(ends_sequence=ends, ended=ended))
             self._warming = self._warming._replace(calls=calls)
         return self
 

@@ -46,6 +46,7 @@ class Call(NamedTuple):
     learn: dict[str, Keywords]
     transform: dict[str, Keywords]
     ends_sequence: bool = False
+    ended: tuple[Table, ...] = ()  # the ids of each `end_sequence` that had some
 
     def copy(self) -> "Call":
         """Return a call that shares no memory with this one."""
@@ -147,6 +148,8 @@ def _fit_chunks(name: str, step: Any, calls: list[Call], is_last: bool) -> None:
         learn_chunk(step, *_joined(name, [call] if i else calls[:n_joined]))
         if is_last and call.ends_sequence:
             step.end_sequence()
+        for sequence_ids in call.ended if is_last else ():
+            step.end_sequence(sequence_ids)
 
 
 def _fit_whole(name: str, step: Any, calls: list[Call], patience: int) -> list[Call]:

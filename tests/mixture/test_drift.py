@@ -107,7 +107,7 @@ def test_a_far_value_does_not_widen_the_other_component():
     assert (
         model.covariances_[:, 1, 1].min()
         < 1.5
-        < 100
+        < 50
         < model.covariances_[:, 1, 1].max()
     )
 

@@ -28,6 +28,14 @@ MODELS = {
         for name in ("mixture", "trajectory", "emm")
     },
     "waiting": lambda: MAKERS["temporal"]().partial_fit(X[:2]),
+    "waiting, interleaved": lambda: (
+        MAKERS["temporal"]()
+        .set_params(interleaved=True)
+        .partial_fit(X[:2], sequence_ids=[1, 2])
+    ),
+    "interleaved": lambda: MarkovChain(interleaved=True).fit(
+        GROUPS, sequence_ids=np.arange(240) % 7
+    ),
     "chain": lambda: MarkovChain().fit(GROUPS),
     "spread": lambda: KMedoids(3, metric="mahalanobis").fit(X),
     "long": lambda: SplineTrajectoryKMeans(columns=(0, 1, 2)).fit(
@@ -81,8 +89,11 @@ def test_every_array_is_held_to_its_shape_and_dtype(name, path, monkeypatch):
             except ValueError:
                 continue
             accepted.append((place, new.shape))
-    # Only the unfinished window has a length that nothing else repeats.
-    assert [a for a in accepted if a[0] != ("pending",)] == []
+    # Only these have a length that nothing else repeats.
+    free = [("pending",)] + [("chain", "open_ids", "keys")] * (
+        "interleaved" not in name
+    )
+    assert [a for a in accepted if a[0] not in free] == []
     assert len(accepted) <= 2
 
 

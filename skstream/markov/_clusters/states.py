@@ -79,12 +79,19 @@ def no_states(n_features: int) -> States:
 
 
 def learn_states(
-    states: States, X: Rows, metric: Metric, rules: Rules, labels: Ints, bits: Floats
+    states: States,
+    X: Rows,
+    metric: Metric,
+    rules: Rules,
+    labels: Ints,
+    bits: Floats,
+    evicted: Ints,
 ) -> States:
     """Return the states after the rows of X.
 
     Overwrites `labels` with the id that each row got, and the `bits` of each row that
-    starts a state with the surprise of its distance.
+    starts a state with the surprise of its distance. Unless it is empty, `evicted` gets
+    the id of the state that such a row puts out.
     """
     *arrays, next_id, scale = states
     room = States._make([*map(np.ndarray.copy, arrays), next_id, scale])
@@ -93,8 +100,9 @@ def learn_states(
     while start < n_rows:
         block = as_block(X[start : start + _BLOCK // d + 1])
         grid = empty_grid(len(block), d, len(room.ids))
+        found = labels[start:], bits[start:], evicted[start:]
         n_done, n, next_id, scale = learn(
-            room, n, block, *pruning(metric), rules, grid, labels[start:], bits[start:]
+            room, n, block, *pruning(metric), rules, grid, *found
         )
         if (next_id, scale) != (room.next_id, room.scale):
             room = room._replace(next_id=next_id, scale=scale)
@@ -136,8 +144,9 @@ def learn_rows(
     grid: Ints,
     labels: Ints,
     bits: Floats,
+    evicted: Ints,
 ) -> tuple[int, int, int, float]:
-    """Overwrite the n states in `room`, `labels` and `bits`, until the room runs out.
+    """Overwrite the n states in `room` and the last three arrays, while there is room.
 
     Return the number of rows done, and the new n, next id and scale.
     """
@@ -173,6 +182,8 @@ def learn_rows(
             if j >= 0:
                 bits[i] = observed * (math.log2(distance) - math.log2(thresholds[j]))
             j = n if n < rules.max_states else _lightest(room)
+            if j < n and len(evicted):
+                evicted[i] = room.ids[j]
             _start_state(room, j, row, next_id, rules.threshold)
             n, next_id, drift[j] = max(n, j + 1), next_id + 1, np.inf
         elif rules.moving:

@@ -16,8 +16,9 @@ from ..._core.floors import (
 from ..._core.gaussian import DiagonalGaussians
 from ..._core.levels import Levels
 from ..._core.moments import Spreads
-from ..._core.typing import Bools, Floats, Ints, Rows
-from .._transitions.chain import Chain, count_matrix, frequencies, previous_labels
+from ..._core.typing import Floats, Ints, Rows
+from .._transitions.chain import Chain, count_matrix, frequencies
+from .._transitions.runs import Run, previous_positions
 from .._transitions.sequences import has_values
 
 # Rows' worth of trust in the typical variance, beside a state's own.
@@ -97,10 +98,10 @@ class StepDensity:
         return np.where(has_values(block), [densities, entropies], np.nan)
 
     def score_rows(
-        self, X: Rows, positions: Ints, starts: Bools, n_jobs: int | None
+        self, X: Rows, positions: Ints, run: Run, n_jobs: int | None
     ) -> RowScores:
         """Score the rows, whose states are at `positions`."""
-        previous = previous_labels(positions, starts, -1)
+        previous = previous_positions(positions, run)
 
         def score_block(rows: slice) -> Floats:
             return self._score_block(as_block(X[rows]), previous[rows])

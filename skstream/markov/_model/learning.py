@@ -18,8 +18,8 @@ from ..._core.typing import Floats, Ints, Rows, Table
 from .._clusters.search import NO_GRID, pruning
 from .._clusters.states import Rules, States, learn_rows, learn_states, no_states
 from .._transitions.chain import Chain, no_chain, with_states
-from .._transitions.recording import SPAN, count_steps, merge_steps, record
-from .._transitions.sequences import sequence_starts
+from .._transitions.recording import NO_ROWS, SPAN, count_steps, merge_steps, record
+from .._transitions.runs import Mixing, read_run
 
 
 class Model(NamedTuple):
@@ -62,6 +62,7 @@ def learn(
     model: Model,
     X: Rows,
     sequence_ids: Table,
+    mixing: Mixing,
     metric: Metric,
     rules: Rules,
     verbose: bool = False,
@@ -73,17 +74,18 @@ def learn(
         n, d = min(len(states.ids) + len(X), rules.max_states), X.shape[1]
         what = f"Up to {n:,} states of {d:,} features"
         check_memory(8.0 * n * d, what, f"Lower max_states. {REDUCE}")
-    starts, sequence_id = sequence_starts(sequence_ids, len(X), sequence_id)
+    chain, run, sequence_id = read_run(chain, sequence_ids, len(X), mixing, sequence_id)
     labels, bits = np.empty(len(X), np.int64), np.zeros(len(X))
     for rows in progress(
         slices(len(X), rows_at_once(X, SPAN)), verbose, "EMM", "block"
     ):
-        first_new = states.next_id
-        states = learn_states(states, X[rows], metric, rules, labels[rows], bits[rows])
+        first_new, found, surprise = states.next_id, labels[rows], bits[rows]
+        evicted = np.full(len(found), -1) if mixing.interleaved else NO_ROWS
+        states = learn_states(states, X[rows], metric, rules, found, surprise, evicted)
         if states.next_id > first_new:
             new_ids = np.arange(first_new, states.next_id)
             chain = with_states(chain, np.concatenate([chain.ids, new_ids]))
-        chain = record(chain, labels[rows], starts[rows], rules.fade, bits[rows])
+        chain = record(chain, found, run.part(rows), rules.fade, surprise, evicted)
         if len(chain.ids) > len(states.ids):
             chain, has_evicted = with_states(chain, states.ids), True
     model = Model(states, chain, sequence_id, has_evicted, add_levels(levels, X))
@@ -92,7 +94,7 @@ def learn(
 
 def learn_part(metric: Metric, rules: Rules, X: Rows) -> tuple[Model, int]:
     """Return the model of one partition, and the number of rows that it learned."""
-    model, labels, _ = learn(no_model(X.shape[1]), X, None, metric, rules)
+    model, labels, _ = learn(no_model(X.shape[1]), X, None, Mixing(), metric, rules)
     return model, int(np.count_nonzero(labels >= 0))
 
 
@@ -116,12 +118,12 @@ def join_row(
     states, chain, _, has_evicted, levels = model
     rules = _row_rules(metric, center, threshold, decay)
     done, states_end, chain_end, labels, bits = _join(
-        states[:], chain[:], levels[:], as_block(X), *rules
+        states[:], chain[:8], levels[:], as_block(X), *rules
     )
     if not done:
         return None
     states = tuple.__new__(States, (states.ids, states.thresholds, *states_end))
-    chain = tuple.__new__(Chain, (chain.ids, *chain_end))
+    chain = tuple.__new__(Chain, (chain.ids, *chain_end, *chain[8:]))
     model = tuple.__new__(Model, (states, chain, None, has_evicted, levels))
     return model, labels, bits
 
@@ -154,17 +156,17 @@ def _join(
     fields: Any = (_copy(old.ids), _copy(old.thresholds), *rows, old.scale)
     room = States(*fields)
     labels, bits, starts = np.empty(1, np.int64), np.empty(1), np.empty(1, np.bool_)
-    bits[0], starts[0], n = 0.0, False, len(old.ids)
+    bits[0], starts[0], n, none = 0.0, False, len(old.ids), np.empty(0, np.int64)
     n_done, _, _, scale = learn_rows(
-        room, n, X, metric, root, rules, grid, labels, bits
+        room, n, X, metric, root, rules, grid, labels, bits, none
     )
 
     ids, keys, counts, step_scale, current, visits, departures, total = chain
     counts, visits, departures = _copy(counts), _copy(visits), _copy(departures)
-    copied = Chain(ids, keys, counts, step_scale, current, visits, departures, total)
+    copied = ids, keys, counts, step_scale, current, visits, departures, total
     new_key, new_count = np.empty(1, np.int64), np.empty(1)
     n_new, step_scale, current, total, rescaled = count_steps(
-        copied, labels, starts, rules.fade, bits, new_key, new_count
+        copied, labels, starts, none, rules.fade, bits, new_key, new_count
     )
     if n_new:
         merged = np.empty(len(keys) + 1, np.int64), np.empty(len(keys) + 1)

@@ -230,7 +230,9 @@ def group_states(
         groups = np.empty(n, np.int64)
         rules = rules._replace(threshold=float(height or 0), fade=1.0, max_states=n)
         start = no_states(len(states.centers))
-        learn_states(start, states.centers.T, metric, rules, groups, np.empty(n))
+        learn_states(
+            start, states.centers.T, metric, rules, groups, np.empty(n), groups[:0]
+        )
     elif method == "kmeans":
         kmeans = KMeans(n_clusters, n_init=10, random_state=draw_seed(random_state))
         groups = kmeans.fit_predict(_filled_centers(states), sample_weight=weights)

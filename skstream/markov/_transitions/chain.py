@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..._core.typing import Bools, Floats, Ints
+from ..._core.open_ids import OpenIds
+from ..._core.typing import Floats, Ints
 
 # A key packs (source + 1, target), both positions in `ids`. The start of a
 # sequence is source -1, so initial counts are transitions like any other.
@@ -19,13 +20,17 @@ class Chain(NamedTuple):
     ids: Ints  # rising
     keys: Ints  # rising
     counts: Floats  # one per key
-    scale: float  # multiplies `counts` and the last three fields
+    scale: float  # multiplies `counts` and the running sums
     current: int  # an id, or -1 between sequences
     # Running sums that price a row's surprise. An eviction leaves them as they were,
     # so they do not depend on when its transitions are dropped.
     visits: Floats = np.zeros(0)  # per state
     departures: Floats = np.zeros(1)  # per source + 1
     total: float = 0.0  # of the visits
+    # Of interleaved sequences, with the id of each one's state: -1 if an edit removed
+    # that, and as it was if it has been evicted. Otherwise only the ids are noted.
+    open_ids: OpenIds = OpenIds()
+    open_states: Ints = np.zeros(0, np.int64)
 
     @property
     def state_counts(self) -> Floats:
@@ -64,16 +69,18 @@ def with_states(chain: Chain, ids: Ints) -> Chain:
         rows = np.concatenate([[0], np.where(stays, position + 1, -1)])
         keys = rows[keys >> SHIFT] << SHIFT | position[keys & _TARGET]
         keys, counts = keys[keys >= 0], counts[keys >= 0]
-    return Chain(
-        ids, keys, counts, chain.scale, chain.current, visits, departures, chain.total
+    return chain._replace(
+        ids=ids, keys=keys, counts=counts, visits=visits, departures=departures
     )
 
 
-def previous_labels(labels: Ints, starts: Bools, current: int) -> Ints:
-    """Return the label before each one, and -1 where a sequence starts."""
-    previous = np.concatenate([[current], labels])[:-1]
-    previous[starts] = -1
-    return previous
+def moved_on(chain: Chain, heirs: Ints) -> Chain:
+    """Move each sequence at position i to the id `heirs[i]`; -1 ends it."""
+    heirs = np.append(heirs, -1)
+    return chain._replace(
+        current=int(heirs[current_position(chain)]),
+        open_states=heirs[locate(chain.ids, chain.open_states)],
+    )
 
 
 def count_matrix(chain: Chain) -> csr_array:
@@ -100,21 +107,20 @@ def frequencies(weights: Floats) -> Floats:
     )
 
 
-def from_counts(ids: Ints, counts: csr_array, visits: Floats, current: int) -> Chain:
-    """Build a chain from a `count_matrix`."""
+def with_counts(chain: Chain, counts: csr_array, visits: Floats | None = None) -> Chain:
+    """Replace the chain's `count_matrix`, and its `state_counts` if they are given."""
+    visits = chain.state_counts if visits is None else visits
     cells = csr_array(counts).sorted_indices().tocoo()
     seen = cells.data > 0
     rows, values = cells.row[seen].astype(np.int64), cells.data[seen]
-    departures = np.bincount(rows, values, len(ids) + 1).astype(np.float64)
-    keys = rows << SHIFT | cells.col[seen]
-    return Chain(
-        ids, keys, values, 1.0, current, visits, departures, float(visits.sum())
+    return chain._replace(
+        keys=rows << SHIFT | cells.col[seen],
+        counts=values,
+        scale=1.0,
+        visits=visits,
+        departures=np.bincount(rows, values, len(visits) + 1).astype(np.float64),
+        total=float(visits.sum()),
     )
-
-
-def with_counts(chain: Chain, counts: csr_array) -> Chain:
-    """Replace the chain's `count_matrix`."""
-    return from_counts(chain.ids, counts, chain.state_counts, chain.current)
 
 
 def fade_chain(chain: Chain, factor: float) -> Chain:
@@ -133,16 +139,17 @@ def membership(groups: Ints, n_groups: int) -> csr_array:
 def redistributed(chain: Chain, ids: Ints, shares: csr_array) -> Chain:
     """Hand the counts of state i to the new state j in the share `shares[i, j]`.
 
-    Merging, splitting and removing are all this. The current state passes to its
-    largest heir; if it has none, the sequence ends.
+    Merging, splitting and removing are all this. A sequence passes to the largest
+    heir of its state; if there is none, it ends.
     """
     counts = count_matrix(chain) @ shares
     counts = vstack([counts[:1], shares.T @ counts[1:]])
     visits = shares.T @ chain.state_counts
-    current, position = -1, current_position(chain)
-    if position >= 0 and (heirs := shares[[position]].toarray()[0]).any():
-        current = int(ids[heirs.argmax()])
-    return from_counts(ids, counts, visits, current)
+    cells, heirs = shares.tocoo(), np.full(len(chain.ids), -1)
+    order = np.lexsort((cells.col, -cells.data))
+    states, firsts = np.unique(cells.row[order], return_index=True)
+    heirs[states] = ids[cells.col[order][firsts]]
+    return with_counts(moved_on(chain, heirs)._replace(ids=ids), counts, visits)
 
 
 def split_chain(chain: Chain, position: int, new_ids: Ints, shares: Floats) -> Chain:
@@ -160,11 +167,11 @@ def add_chains(
 ) -> Chain:
     """Sum two chains, whose states go to these `places` among `ids`.
 
-    The first one's sequence continues.
+    The first one's sequences continue.
     """
     a, b = (
         redistributed(chain, ids, membership(groups, len(ids)))
         for chain, groups in zip((first, second), places, strict=True)
     )
     counts = count_matrix(a) + count_matrix(b)
-    return from_counts(ids, counts, a.visits + b.visits, a.current)
+    return with_counts(a, counts, a.visits + b.visits)

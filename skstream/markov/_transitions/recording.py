@@ -7,13 +7,18 @@ import numpy as np
 
 from ..._core.compile import kernel, subroutine
 from ..._core.fading import SMALLEST_SCALE, fold_scale
+from ..._core.open_ids import follow
 from ..._core.typing import Bools, Floats, Ints
-from .chain import SHIFT, Chain, step_counts
+from .chain import SHIFT, Chain, locate, step_counts
+from .runs import Path, Run, shifted
 
 # Rows recorded at once: enough to spread the cost of copying the chain.
 SPAN = 2**16
 # The label of a row that has values but no state. Like -1, it ends the sequence.
 OUTLIER = -2
+# As a source, an id that no state has.
+_EVICTED = 2**62
+NO_ROWS = np.empty(0, np.int64)
 _SCRAMBLE = (1_640_531_527, 40_503)
 
 
@@ -30,12 +35,14 @@ def _chance(count: Any, departures: Any, visits: Any, total: float) -> Any:
     return np.minimum(np.maximum(chance, rarest * rarest), 1.0)
 
 
-def surprise_bits(chain: Chain, positions: Ints, starts: Bools, before: int) -> Floats:
-    """Return the surprise of each position (-1 for no state), learning nothing."""
-    sources = np.concatenate([[before], positions])[:-1]
-    lost = (sources < 0) & ~starts  # nothing is known of what follows an unseen state
-    lost[:1] = False
-    sources[starts] = -1
+def surprise_bits(chain: Chain, path: Path, before: Ints | int) -> Floats:
+    """Return the surprise of each entry of a path, learning nothing.
+
+    `before` is the position that each of its heads continues from, or -1.
+    """
+    positions, sources = path.positions, shifted(path.positions, path.starts)
+    lost = (sources < 0) & ~path.starts  # nothing is known of what follows no state
+    sources[path.heads] = before
     chances = _chance(
         np.where(lost, 0.0, step_counts(chain, sources, positions)),
         np.where(lost, 0.0, chain.departures[sources + 1] * chain.scale),
@@ -45,21 +52,48 @@ def surprise_bits(chain: Chain, positions: Ints, starts: Bools, before: int) -> 
     return 0.0 - np.log2(chances)
 
 
+def _follow_ids(
+    chain: Chain, labels: Ints, run: Run, keys: Ints, evicted: Ints
+) -> tuple[Chain, Ints]:
+    """Return the chain with its open states moved on, and the id before each label."""
+    ends = labels < 0 if run.ends is None else (labels < 0) | run.ends
+    table, links = follow(chain.open_ids, keys, run.max_open, ends)
+    sources = links.before(chain.open_states, labels)
+    sources[run.starts] = -1
+    if len(rows := np.flatnonzero(evicted >= 0)):
+        # The chain still has these states, but to later rows they must be gone.
+        rows = rows[evicted[rows].argsort()]
+        gone = np.append(rows, len(labels))[locate(evicted[rows], sources)]
+        sources[gone < np.arange(len(labels))] = _EVICTED
+    states = links.after(chain.open_states, labels)
+    return chain._replace(open_ids=table, open_states=states), sources
+
+
 def record(
-    chain: Chain, labels: Ints, starts: Bools, fade: float, bits: Floats
+    chain: Chain,
+    labels: Ints,
+    run: Run,
+    fade: float,
+    bits: Floats,
+    evicted: Ints = NO_ROWS,
 ) -> Chain:
     """Return the chain after a run of labels, and add their surprise to `bits`.
 
-    The chain must have a state for each label. A negative label ends a sequence, and
-    `starts` marks the labels that begin one.
+    The chain must have a state for each label. A negative label ends its sequence.
+    `evicted` has the id of the state that each row put out, or -1.
     """
-    ids, keys, counts, scale, current, visits, departures, total = chain
+    sources = NO_ROWS
+    if run.keys is not None:
+        chain, sources = _follow_ids(chain, labels, run, run.keys, evicted)
+    ids, keys, counts, scale, current, visits, departures, total = chain[:8]
     counts, visits, departures = counts.copy(), visits.copy(), departures.copy()
-    copied = Chain(ids, keys, counts, scale, current, visits, departures, total)
+    copied = ids, keys, counts, scale, current, visits, departures, total
     new_keys, new_counts = np.empty(len(labels), np.int64), np.empty(len(labels))
     n_new, scale, current, total, rescaled = count_steps(
-        copied, labels, starts, fade, bits, new_keys, new_counts
+        copied, labels, run.starts, sources, fade, bits, new_keys, new_counts
     )
+    if run.ends is not None and run.ends[-1]:
+        current = -1
     if n_new:
         order = new_keys[:n_new].argsort()
         merged = np.empty(len(keys) + n_new, np.int64), np.empty(len(keys) + n_new)
@@ -67,7 +101,9 @@ def record(
         keys, counts = merged
     if rescaled and not counts.all():  # some have faded to nothing
         keys, counts = keys[counts > 0], counts[counts > 0]
-    return Chain(ids, keys, counts, scale, current, visits, departures, total)
+    return Chain(
+        ids, keys, counts, scale, current, visits, departures, total, *chain[8:]
+    )
 
 
 @subroutine
@@ -81,11 +117,21 @@ def _rank(rising: Ints, value: int) -> int:
     return low
 
 
+@subroutine
+def _position(ids: Ints, label: int) -> int:
+    """Find a label of 0 or more among rising ids, or return -1."""
+    if label < len(ids) and ids[label] == label:
+        return label
+    position = _rank(ids, label)
+    return position if position < len(ids) and ids[position] == label else -1
+
+
 @kernel
 def count_steps(
-    chain: Chain,
+    chain: Any,
     labels: Ints,
     starts: Bools,
+    sources: Ints,
     fade: float,
     bits: Floats,
     new_keys: Ints,
@@ -93,8 +139,9 @@ def count_steps(
 ) -> tuple[int, float, int, float, bool]:
     """Overwrite the chain's sums and `bits`; list the transitions it lacks as new.
 
-    Return their number, the scale, the current id, the total and whether the scale
-    was folded into the counts.
+    `chain` has the fields of `Chain` up to the total. `sources` has the id before each
+    label, unless that is the label before it. Return the number of new transitions, the
+    scale, the current id, the total and whether the scale was folded into the counts.
     """
     ids, keys, counts, scale, current, visits, departures, total = chain
     # A hash table of 1 + the slot of each key met, where new keys follow the old. It
@@ -125,9 +172,15 @@ def count_steps(
             total, scale, rescaled = total * scale, 1.0, True
         extra = 1.0 / scale
 
-        target = label
-        if label >= len(ids) or ids[label] != label:
-            target = _rank(ids, label)
+        target = _position(ids, label)
+        if len(sources):
+            row = 0 if sources[i] < 0 else _position(ids, sources[i]) + 1
+            if sources[i] >= 0 and row == 0:  # the step would have gone with its state
+                met = visits[target] * scale
+                bits[i] -= math.log2(_chance(0.0, 0.0, met, total * scale))
+                visits[target] += extra
+                total, row = total + extra, target + 1
+                continue
         key, place = row << SHIFT | target, (row * down + target * across) & mask
         slot = table[place] - 1
         while slot >= 0 and key != (

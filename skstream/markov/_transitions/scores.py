@@ -9,8 +9,8 @@ from sklearn.utils import Bunch
 
 from ..._core.parameters import check_flag, check_number, check_option
 from ..._core.typing import Floats, Ints, Rows
-from .chain import Chain, count_matrix, previous_labels, step_counts
-from .sequences import Path
+from .chain import Chain, count_matrix, step_counts
+from .runs import Path, shifted
 
 METHODS = (
     "product",
@@ -73,7 +73,7 @@ def _steps_between(
 def _path_steps(path: Path, initial: bool) -> tuple[Steps, Ints]:
     """Return the steps along a path, and the entry that each leads to."""
     entries = np.arange(len(path.rows))
-    before = previous_labels(entries, path.starts, -1)
+    before = shifted(entries, path.starts)
     sequences = np.cumsum(before < 0) - 1
     after = entries if initial else entries[before >= 0]
     repeats = np.ones(len(after))

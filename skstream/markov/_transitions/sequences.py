@@ -1,14 +1,11 @@
-"""Reading sequences: their labels, and where they begin and end."""
+"""Reading sequences: their labels, and the breaks between them."""
 
-from collections.abc import Hashable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._core.blocks import map_rows
 from ..._core.cells import (
-    check_present,
-    check_spelling,
     is_missing,
     separator_advice,
     shared_separator,
@@ -17,28 +14,9 @@ from ..._core.headers import is_id_name, numbered
 from ..._core.report import hint
 from ..._core.tables import Sheet, as_column, open_named
 from ..._core.typing import Bools, Floats, Ints, Rows, Table
+from .runs import Run
 
 Label: TypeAlias = int | str
-
-
-class Path(NamedTuple):
-    """Rows as a chain sees them, without the breaks between sequences."""
-
-    n_rows: int  # with the breaks
-    rows: Ints  # where each came from
-    positions: Ints  # of its state, or -1
-    starts: Bools  # whether it begins a sequence
-    log_weights: Floats  # of its match
-
-
-def make_path(
-    positions: Ints, present: Bools, starts: Bools, log_weights: Floats | None = None
-) -> Path:
-    """Drop the rows not `present`. Those after them begin a sequence."""
-    rows = np.flatnonzero(present)
-    starts = (starts | np.concatenate([[False], ~present])[:-1])[rows]
-    weights = np.zeros(len(rows)) if log_weights is None else log_weights[rows]
-    return Path(len(present), rows, positions[rows], starts, weights)
 
 
 def rows_with_values(X: Rows) -> Bools:
@@ -51,46 +29,24 @@ def has_values(block: Floats) -> Bools:
     return np.asarray(~np.isnan(block).all(axis=1))
 
 
-def sequence_starts(
-    sequence_ids: Table, n_rows: int, last: Hashable = None
-) -> tuple[Bools, Hashable]:
-    """Mark the rows whose id differs from the one before; return the last id too.
-
-    `last` is the id that ended the previous chunk, or None if it had no ids.
-    """
-    starts = np.zeros(n_rows, bool)
-    if sequence_ids is None:
-        return starts, None
-    ids = as_column(sequence_ids)
-    if ids.shape != (n_rows,):
-        raise ValueError(
-            f"sequence_ids must have one entry per row, shape ({n_rows},); got shape "
-            f"{ids.shape}."
-        )
-    check_present(ids, "sequence_ids")
-    if not n_rows:
-        return starts, last
-    starts[0] = last is not None and bool(ids[0] != last)
-    starts[1:] = ids[1:] != ids[:-1]
-    if ids.dtype.kind in "OUT" or isinstance(last, str):
-        # A list was written out, but one column of a long file can change its type.
-        may_mix = ids.dtype == object and not isinstance(sequence_ids, list | tuple)
-        firsts = [last, ids[0], *(ids[starts] if may_mix else ())]
-        check_spelling((i for i in firsts if isinstance(i, Hashable)), "sequence_ids")
-    return starts, ids[-1]
-
-
 class Labels(NamedTuple):
     """A run of labels."""
 
     names: list[Label]  # the distinct ones
     codes: Ints  # the place of each in `names`, or -1 for a break
-    starts: Bools
-    sequence_id: Hashable  # of the last label, or None
-    closed: bool  # whether the last sequence is known to be over
+    lengths: Ints | None  # of the sequences, if they came as whole ones
+
+    def marked(self, run: Run) -> Run:
+        """Add to the run of the labels where whole sequences begin and end."""
+        if self.lengths is None:
+            return run
+        starts, ends = run.starts.copy(), np.zeros(len(self.codes), bool)
+        lengths = self.lengths[self.lengths > 0]
+        starts[lengths.cumsum() - lengths] = ends[lengths.cumsum() - 1] = True
+        return run._replace(starts=starts, ends=ends)
 
 
-def read_labels(X: Table, sequence_ids: Table, last_id: Hashable = None) -> Labels:
+def read_labels(X: Table) -> Labels:
     """Read one flat run of labels, or a list of whole sequences."""
     if isinstance(X, str) or not np.iterable(X):
         raise ValueError(f"X must be a list or array of labels; got {X!r}.")
@@ -102,9 +58,6 @@ def read_labels(X: Table, sequence_ids: Table, last_id: Hashable = None) -> Labe
         cells = np.fromiter((label for run in cells for label in run), object)
         lengths = None if (lengths == 1).all() else lengths  # a column, as a list
 
-    starts, sequence_id = sequence_starts(sequence_ids, len(cells), last_id)
-    if lengths is not None:
-        starts[(lengths.cumsum() - lengths)[lengths > 0]] = True
     if cells.dtype.kind in "iufU":
         distinct, codes = np.unique(cells, return_inverse=True)
         found = [read_label(cell) for cell in distinct.tolist()]
@@ -113,7 +66,7 @@ def read_labels(X: Table, sequence_ids: Table, last_id: Hashable = None) -> Labe
     names = list(dict.fromkeys(label for label in found if label != -1))
     places = {label: i for i, label in enumerate(names)}
     codes = np.array([places.get(label, -1) for label in found], np.int64)[codes]
-    return Labels(names, codes, starts, sequence_id, lengths is not None)
+    return Labels(names, codes, lengths)
 
 
 def _read_cells(X: Table) -> Rows:

@@ -71,8 +71,8 @@ def _levels(sizes: _Sizes, levels: Any) -> None:
     _within(levels.table[:, 0], 0, 2**62, "Levels' counts")
 
 
-def _chain(chain: Any) -> int:
-    n = len(chain.ids)
+def _chain(model: Any) -> int:
+    chain, n = model._state.chain, len(model._state.chain.ids)
     _Sizes(n=n, sources=n + 1).check(
         chain, ids="i n", keys="i m", counts="f m", visits="f n", departures="f sources"
     )
@@ -82,12 +82,16 @@ def _chain(chain: Any) -> int:
     _within(chain.keys >> 32, 0, n + 1, "the transitions' sources")
     _within(chain.keys & 2**32 - 1, 0, n, "the transitions' targets")
     _require(chain.current == -1 or chain.current in chain.ids, "the current state")
+    n_open = _Sizes().check(chain.open_ids, keys="i m")["m"]
+    _Sizes(m=n_open * bool(model._params["interleaved"])).check(
+        chain, open_states="i m"
+    )
     return n
 
 
 def _emm(sizes: _Sizes, model: Any) -> None:
     states, chain = model._state.states, model._state.chain
-    sizes = sizes.given(n=_chain(chain)).spreads(states)
+    sizes = sizes.given(n=_chain(model)).spreads(states)
     sizes.check(states, ids="i n", thresholds="f n", counts="f n", centers="f d n")
     _require(states.ids == chain.ids, "the ids of the states")
     _within(states.ids, 0, states.next_id, "the ids of the states")
@@ -96,15 +100,17 @@ def _emm(sizes: _Sizes, model: Any) -> None:
 
 def _markov_chain(sizes: _Sizes, model: Any) -> None:
     state = model._state
-    _require(_chain(state.chain) == len(state.labels), "the number of labels")
+    _require(_chain(model) == len(state.labels), "the number of labels")
     _within(state.chain.ids, 0, len(state.labels), "the states")
 
 
 def _temporal(sizes: _Sizes, model: Any) -> None:
     state = model._state
-    sizes = sizes.given(n=_chain(state.chain), marks=len(state.waiting) + 1)
+    sizes = sizes.given(n=_chain(model), marks=len(state.waiting) + 1)
     sizes = sizes.spreads(state.spreads)
-    sizes.check(state, waiting="f m d", waiting_starts="i marks")
+    sizes.check(state, waiting="f m d", waiting_starts="i marks", waiting_log="i e 2")
+    n_logged = len(state.waiting) * bool(model._params["interleaved"])
+    _require((state.waiting_log[:, 1] == 0).sum() == n_logged, "the rows that wait")
     _levels(sizes, state.levels)
 
 
