@@ -7,6 +7,7 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 from sklearn.preprocessing import StandardScaler
 
 import skstream
@@ -43,6 +44,11 @@ MAKERS = {
     "fbp": lambda: FBPCluStream(3, window_size=4, random_state=0),
     "bfr": lambda: BFR(3, threshold=1.5, outliers="flag", random_state=0),
     "emm": lambda: EMM(3.0, decay=1e-3, max_states=12),
+    "interleaved": lambda: EMM(3.0, interleaved=True),
+    "clock": lambda: FBPCluStream(
+        3, window_size="4h", max_micro_clusters=8, random_state=0
+    ),
+    "fading": lambda: EMGaussianMixture(3, decay=0.01, random_state=0),
     "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
     "temporal": lambda: TemporalClusterer(BFR(3, random_state=0)),
     "reclustered": lambda: ReclusteredEMM(EMM(3.0), n_clusters=3, random_state=0),
@@ -64,13 +70,23 @@ def chunks_for(name):
     if name == "kmedoids":
         X = X.astype(object)
         X[:, 3] = np.array(["red", "green", "blue"])[groups]
-    return np.split(X, 16)[: N_STORED + 2]
+    parts = np.split(np.arange(len(X)), 16)[: N_STORED + 2]
+    if name == "interleaved":
+        ids = np.char.add("device ", (np.arange(len(X)) % 50).astype(str))
+        return [{"X": X[rows], "sequence_ids": ids[rows]} for rows in parts]
+    if name == "clock":
+        times = pd.date_range("2024", periods=len(X), freq="h", tz="Europe/Paris")
+        return [pd.DataFrame(X[rows], times[rows]) for rows in parts]
+    return [X[rows] for rows in parts]
 
 
 def describe(model, rows, score):
     """Return what a model holds, and what it says of some rows."""
+    rows = rows["X"] if isinstance(rows, dict) else rows
     found = {name: getattr(model, name) for name in ATTRIBUTES if hasattr(model, name)}
     found |= {"predict": model.predict(rows[:40]), "score": score(model, rows)}
+    if getattr(model, "interleaved", False):
+        found["open"] = model.current_states([f"device {i}" for i in range(51)])
     if isinstance(model, FBPCluStream):
         found["slot"] = model.summarize(256, 1024).centers
     return {name: np.asarray(value).tolist() for name, value in found.items()}

@@ -114,7 +114,8 @@ def kinds_of_year(axes):
     growth = macro[["realgdp", "realcons", "realinv", "realdpi"]].pct_change()
     growth["employment"] = -macro["unemp"].diff()
     X = StandardScaler().fit_transform(growth[macro["year"].between(1960, 2008)])
-    model = FBPCluStream(3, window_size=4, threshold=0, random_state=0).fit(X)
+    model = FBPCluStream(3, window_size=4, threshold=0, n_splines=4, random_state=0)
+    model.fit(X)
     medians = model.cluster_centers_[:, 2]
     for label in np.argsort(medians.mean(axis=1)):
         years = 1960 + np.flatnonzero(model.window_labels_ == label)

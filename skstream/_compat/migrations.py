@@ -23,7 +23,10 @@ Series: TypeAlias = tuple[int, ...]  # a release's major and minor number
 
 _STAMP = "_skstream_version"
 # A class, its parameter, the default then and now, and the release that changed it.
-_CHANGED_DEFAULTS = (("ReclusteredEMM", "method", "average", "auto", (0, 3)),)
+_CHANGED_DEFAULTS = (
+    ("ReclusteredEMM", "method", "average", "auto", (0, 3)),
+    ("FBPCluStream", "merge", "nearest", "ward", (0, 6)),
+)
 
 
 def series(release: str) -> Series:
@@ -52,7 +55,7 @@ def upgraded(cls: type, stored: Attributes) -> Attributes:
     for (since, name), migrate in _MIGRATIONS.items():
         if release < since and name in names and "_state" in model:
             migrate(model)
-    return model | added
+    return added | model
 
 
 def earlier_defaults(stored: Any, estimator: Any, release: str) -> list[str]:
@@ -163,6 +166,12 @@ def _reclustered_0_5(model: Attributes) -> None:
         model["estimator_"].feature_names_in_ = model["feature_names_in_"]
 
 
+def _fbp_0_6(model: Attributes) -> None:
+    """Keep the only rule for merging that there was."""
+    model["merge"] = "nearest"
+    model["_params"] = model["_params"] | {"merge": "nearest"}
+
+
 def _replace(model: Attributes, **fields: Any) -> None:
     model["_state"] = model["_state"]._replace(**fields)
 
@@ -175,4 +184,5 @@ _MIGRATIONS: dict[tuple[Series, str], Callable[[Attributes], None]] = {
     ((0, 2), "SplineTrajectoryKMeans"): _trajectory_0_2,
     ((0, 4), "EMGaussianMixture"): _mixture_0_4,
     ((0, 5), "ReclusteredEMM"): _reclustered_0_5,
+    ((0, 6), "FBPCluStream"): _fbp_0_6,
 }

@@ -187,17 +187,25 @@ class PartitionedEstimator(StreamEstimator):
 
         return self._update(as_partitions(partitions), True, learn=learn)
 
-    def _read_partitions(self, parts: Partitions) -> tuple[Partitions, Ints]:
-        """Validate every part as `_read` does; return the rows and their numbers."""
-        read = parts.derive(partial(_read_part, clone(self), None))
+    def _read_partitions(
+        self, parts: Partitions, keep: Callable[[Rows, Table], Any] | None = None
+    ) -> tuple[Partitions, Ints]:
+        """Validate every part as `_read` does; return the rows and their numbers.
+
+        With `keep`, a part is what that makes of its rows and of their table.
+        """
+        keep = keep or partial(_of_rows, None)
+        read = parts.derive(partial(_read_part, clone(self), keep))
         sizes = self._agree(read.map(itemgetter(0)))
-        return read.view(partial(_rows_of, self.n_features_in_)), sizes
+        return read.view(partial(_kept, keep, self.n_features_in_)), sizes
 
     def _summarize_partitions(
         self, parts: Partitions, summarize: Callable[[Rows], Any]
     ) -> list[Any]:
         """Validate and summarise each part that has rows, reading it only once."""
-        found = parts.map(partial(_read_part, clone(self), summarize))
+        found = parts.map(
+            partial(_read_part, clone(self), partial(_of_rows, summarize))
+        )
         self._agree([outline for outline, _ in found])
         return [summary for outline, summary in found if outline.n_rows]
 
@@ -223,18 +231,24 @@ class _Outline(NamedTuple):
 
 
 def _read_part(
-    blank: StreamEstimator, summarize: Callable[[Rows], Any] | None, X: Table
+    blank: StreamEstimator, keep: Callable[[Rows, Table], Any], X: Table
 ) -> tuple[_Outline, Any]:
     if is_empty(X):
         return _Outline(0, {}, []), None
     with gathered_hints() as hints:
         rows = (reader := clone(blank))._read(X)
     outline = _Outline(len(rows), learned_columns(reader), hints)
-    return outline, rows if summarize is None else summarize(rows)
+    return outline, keep(rows, X)
 
 
-def _rows_of(width: int, read: tuple[_Outline, Any]) -> Rows:
-    return read[1] if read[0].n_rows else np.empty((0, width))
+def _of_rows(summarize: Callable[[Rows], Any] | None, rows: Rows, X: Table) -> Any:
+    return rows if summarize is None else summarize(rows)
+
+
+def _kept(
+    keep: Callable[[Rows, Table], Any], width: int, read: tuple[_Outline, Any]
+) -> Any:
+    return read[1] if read[0].n_rows else keep(np.empty((0, width)), None)
 
 
 class DistancesMixin(TransformerMixin):

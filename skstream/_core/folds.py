@@ -18,14 +18,16 @@ from .typing import Bools, Floats, Ints, Rows
 _FALSE_ALARMS = 1e-6
 
 
-def in_search() -> bool:
+def in_search(own: bool = False) -> bool:
     """Tell whether scikit-learn's cross-validation is asking for the score.
 
-    Anywhere else, as in a stream, it is no mistake to score rows of a new kind.
+    Anywhere else, as in a stream, it is no mistake to score rows of a new kind. With
+    `own`, skstream's tools for choosing a model count too.
     """
+    callers = ("sklearn.model_selection", "skstream.model_selection")[: 1 + own]
     frame: FrameType | None = sys._getframe()
     while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("sklearn.model_selection"):
+        if frame.f_globals.get("__name__", "").startswith(callers):
             return True
         frame = frame.f_back
     return False

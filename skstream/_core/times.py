@@ -20,6 +20,20 @@ _NAMED_MONTH = re.compile(
     r"(?i)(?=.*\d)[\d\W]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[-/.,\s\d]*"
 )
+_AMOUNT = re.compile(r"\s*(\d+(?:\.\d+)?)?\s*([A-Za-z]+)\s*")
+_MICROSECONDS = {
+    name: length
+    for names, length in {
+        "W w week weeks": 7 * 86_400 * 10**6,
+        "D d day days": 86_400 * 10**6,
+        "h H hr hour hours": 3600 * 10**6,
+        "min m T minute minutes": 60 * 10**6,
+        "s S sec second seconds": 10**6,
+        "ms": 1000,
+        "us": 1,
+    }.items()
+    for name in names.split()
+}
 
 
 def looks_like_date(text: str) -> bool:
@@ -38,6 +52,23 @@ def read_times(column: Table, where: str) -> NDArray[Any]:
     if cells.dtype.kind not in "Mmiu":
         check_values(cells := read_numbers(cells, where), where, allow_nan=True)
     return cells
+
+
+def read_duration(value: Any) -> int | None:
+    """Return a fixed duration, such as "1h30min", in microseconds; else None."""
+    value = getattr(value, "freqstr", value)  # an offset of pandas
+    if isinstance(value, np.timedelta64):
+        if np.isnat(value) or np.datetime_data(value.dtype)[0] in ("Y", "M", "generic"):
+            return None
+        return int(value.astype("m8[us]").astype(np.int64))
+    if isinstance(value, dt.timedelta):
+        return value // dt.timedelta(microseconds=1)
+    if not isinstance(value, str) or _AMOUNT.sub("", value):
+        return None
+    parts = _AMOUNT.findall(value)
+    if not all(unit in _MICROSECONDS for _, unit in parts):
+        return None
+    return round(sum(float(n or 1) * _MICROSECONDS[unit] for n, unit in parts))
 
 
 def zone_of(column: Table) -> Any:

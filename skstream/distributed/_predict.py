@@ -70,7 +70,8 @@ def predict(estimator: Any, data: Any, *, method: str = "predict") -> Any:
     none = np.empty((0, *width), np.int64 if method == "predict" else np.float64)
     answer = partial(_answer, getattr(copy.copy(estimator), method), none)
     if isinstance(clusterer, FBPCluStream):
-        blocks = _by_window(answer, parts, sizes, clusterer.cluster_centers_.shape[-1])
+        size = clusterer.cluster_centers_.shape[-1]
+        blocks = _by_window(answer, parts, sizes, size, clusterer._is_by_clock())
     elif (id_column := getattr(clusterer, "id_column_", None)) is not None:
         columns = SimpleNamespace(**learned_columns(estimator))
         read_ids = partial(_read_ids, columns, id_column)
@@ -100,9 +101,14 @@ def _take(X: Table, rows: slice | Ints) -> Table:
 
 
 def _by_window(
-    answer: Answer, parts: list[Any], sizes: Sequence[float], window: int
+    answer: Answer,
+    parts: list[Any],
+    sizes: Sequence[float],
+    window: int,
+    by_clock: bool,
 ) -> list[Any]:
     """Answer for each part together with the rows that complete its end windows."""
+    window *= 1 + by_clock  # where summer time ends, a window has more rows than steps
 
     def margins(join: Callable[..., Table], step: int) -> list[Any]:
         found = [None]
@@ -117,10 +123,12 @@ def _by_window(
         for part, size in zip(parts, sizes, strict=True)
     ]
     starts = accumulate(lengths[:-1], initial=0)
+    # The clock finds a window's start by itself, however many rows come before.
+    owed = [window if by_clock else start % window for start in starts]
     return [
-        task(partial(_answer_between, answer), part, before, after, start % window)
-        for part, before, after, start in zip(
-            parts, margins(_last_rows, 1), margins(_first_rows, -1), starts, strict=True
+        task(partial(_answer_between, answer), part, before, after, n)
+        for part, before, after, n in zip(
+            parts, margins(_last_rows, 1), margins(_first_rows, -1), owed, strict=True
         )
     ]
 
@@ -137,6 +145,7 @@ def _first_rows(X: Table, later: Table, n: int) -> Table:
 def _answer_between(
     answer: Answer, X: Table, before: Table, after: Table, n_before: int
 ) -> Rows:
+    n_before = 0 if before is None else min(n_before, len(before))
     before = _take(before, slice(-n_before, None)) if n_before else None
     return answer(_concatenate(before, X, after))[n_before : n_before + len(X)]
 

@@ -1,12 +1,15 @@
 """The FBPCluStream estimator."""
 
+from datetime import timedelta
 from functools import partial
+from numbers import Number
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
 
 from .._core.base import PartitionedEstimator, mean_score
 from .._core.blocks import map_threads
@@ -27,14 +30,27 @@ from ._macro import (
     distances,
     silhouettes,
 )
-from ._micro import AUTO, Micro, Rules, least_distances, no_micro
-from ._online import Online, Snapshot, between, freeze, nearest_slot
+from ._micro import AUTO, Micro, Rules, covering_distances, no_micro
+from ._online import Online, Snapshot, between, freeze
 from ._smoothing import FEWEST_SPLINES
+from ._time.clock import Clock, window_length
+from ._time.pace import keep_pace
+from ._time.slots import find_slot
+from ._time.timing import (
+    Laid,
+    Stamped,
+    Timing,
+    clock_partitions,
+    count_partitions,
+    follow_clock,
+    lay_out_query,
+    stamped,
+)
 from ._windows import MAX_HELD, PartitionedPlots, Query, Windowing
 
 
 class _State(NamedTuple):
-    pending: Floats  # the rows of the unfinished window
+    pending: Floats  # the time steps of the unfinished window, or the rows that wait
     n_windows: int
     n_learned: int  # windows that were not all NaN
     micro: Micro
@@ -45,6 +61,8 @@ class _State(NamedTuple):
     macro: Macro | None
     seed: int
     snapshots: tuple[Snapshot, ...] = ()
+    keeps_peaks: bool = False  # the boxplots of a model from before 0.6 do not
+    timing: Timing = Timing()
 
     @property
     def sets(self) -> list[Micro]:
@@ -53,6 +71,13 @@ class _State(NamedTuple):
     @property
     def present(self) -> Snapshot:
         return freeze(self.n_windows, self.n_learned, self.sets)
+
+
+def _is_count(window_size: Any) -> bool:
+    """Tell a number of rows, valid or not, from a duration."""
+    return isinstance(window_size, Number) and not isinstance(
+        window_size, np.timedelta64
+    )
 
 
 class FBPCluStream(ClusterMixin, PartitionedEstimator):
@@ -69,8 +94,10 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
     Parameters
     ----------
     n_clusters : int, default=4
-    window_size : int, default=30
-        Rows per window. Windows do not overlap, and continue across calls.
+    window_size : int, str or timedelta, default=30
+        Rows per window, or a fixed duration such as "1D" or "15min". Windows by
+        duration follow the clock from midnight, and a time step with no row is a gap.
+        Windows do not overlap, and continue across calls.
     max_micro_clusters : int, default=50
     threshold : float or "auto", default="auto"
         A boxplot joins the nearest micro-cluster if the distance, the sum of five
@@ -78,16 +105,20 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         between two micro-clusters.
     max_age : int, default=None
         Over the cap, the micro-cluster longest unused is discarded if that is more
-        than this many windows. Otherwise the nearest two are merged.
+        than this many windows. Otherwise two are merged.
+    merge : {"ward", "nearest"}, default="ward"
+        Which two: those that add least to the sum of squares, or as in the paper the
+        nearest, which tends to leave one giant and many single windows.
     depth : {"mbd", "bd"}, default="mbd"
         See `skstream.functional.band_depth`.
     n_splines : int, "auto" or None, default="auto"
-        Cubic B-splines per window, at least 4; "auto" is a third of `window_size`.
+        Cubic B-splines per window, at least 4. "auto" has one for every third time
+        step, but keeps the values of a window whose streams share a finer shape.
         None, or a window under 4 rows, keeps raw values and bridges gaps by lines.
-    snapshots_per_order : int, default=8
+    snapshots_per_order : int or "all", default=8
         For `summarize`, the micro-clusters are kept as they were at this many of
         the latest multiples of 1, 2, 4, ... windows. More give finer time slots
-        and take more memory; 0 keeps none.
+        and take more memory; 0 keeps none, and "all" one for every window.
     random_state : int, RandomState or None, default=None
         Seeds the macro-clustering.
     n_jobs : int, default=None
@@ -97,17 +128,21 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
 
     Attributes
     ----------
-    cluster_centers_ : ndarray of shape (n_clusters, 5, window_size)
-        Mean boxplots: lower whisker, lower box, median, upper box, upper whisker.
+    cluster_centers_ : ndarray of shape (n_clusters, 5, n_steps)
+        Mean boxplots: lower whisker, lower box, median, upper box and upper whisker,
+        at each time step of a window.
     cluster_counts_ : ndarray of shape (n_clusters,)
         Windows in each; 0 for those left empty for lack of distinct windows.
-    micro_centers_ : ndarray of shape (n_micro_clusters, 5, window_size)
+    micro_centers_ : ndarray of shape (n_micro_clusters, 5, n_steps)
     micro_counts_ : ndarray of shape (n_micro_clusters,)
     window_labels_ : ndarray of int
         The cluster of each window that the latest call finished; -1 until
         `n_clusters` windows have been learned.
     labels_ : ndarray of shape (n_samples,)
         The same for each row of the latest call; -1 in an unfinished window.
+    window_starts_ : pandas Index, or ndarray without pandas
+        When each window that the latest call finished began. For windows in rows it
+        is None, unless all rows had evenly spaced times.
     novelty_ : ndarray of float
         For each window that the latest call finished, its `novelty` just before it
         was learned; 0 for the first window of all.
@@ -121,7 +156,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
 
     Notes
     -----
-    The state is O(window_size * (max_micro_clusters * n_snapshots + n_streams)),
+    The state is O(n_steps * (max_micro_clusters * n_snapshots + n_streams)),
     with `snapshots_per_order / 2` more snapshots each time the stream doubles. The
     paper swaps the names of the two whiskers.
 
@@ -151,13 +186,14 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self,
         n_clusters: int = 4,
         *,
-        window_size: int = 30,
+        window_size: int | str | timedelta = 30,
         max_micro_clusters: int = 50,
         threshold: float | str = "auto",
         max_age: int | None = None,
+        merge: str = "ward",
         depth: str = "mbd",
         n_splines: int | str | None = "auto",
-        snapshots_per_order: int = 8,
+        snapshots_per_order: int | str = 8,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -167,6 +203,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self.max_micro_clusters = max_micro_clusters
         self.threshold = threshold
         self.max_age = max_age
+        self.merge = merge
         self.depth = depth
         self.n_splines = n_splines
         self.snapshots_per_order = snapshots_per_order
@@ -174,46 +211,74 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Table, y: Table = None) -> Self:
+    def fit(self, X: Table, y: Table = None, *, timestamps: Table = None) -> Self:
         """Start afresh and learn X, which must fill `n_clusters` windows.
 
         Parameters
         ----------
         X : array-like of shape (n_time_steps, n_streams)
         y : ignored
+        timestamps : array-like of shape (n_time_steps,), default=None
+            The date or duration of each row; by default the index of X.
         """
-        return self._update(X, True)
+        return self._update(X, True, timestamps)
 
-    def partial_fit(self, X: Table, y: Table = None) -> Self:
+    def partial_fit(
+        self, X: Table, y: Table = None, *, timestamps: Table = None
+    ) -> Self:
         """Learn the next time steps, continuing the unfinished window.
 
         Parameters
         ----------
         X : array-like of shape (n_time_steps, n_streams)
         y : ignored
+        timestamps : array-like of shape (n_time_steps,), default=None
+            The date or duration of each row; by default the index of X.
         """
-        return self._update(X, False)
+        return self._update(X, False, timestamps)
 
-    def predict(self, X: Table) -> Ints:
+    def predict(self, X: Table, *, timestamps: Table = None) -> Ints:
         """Give each row its window's cluster, and -1 in an unfinished window.
 
-        The first window starts at the first row of X.
+        Windows in rows start at the first row of X, and those by duration by the clock.
         """
-        X = self._read_query(X)
-        if len(X) < self._params["window_size"]:
-            return np.full(len(X), -1)
-        return self._spread(self._ask(X, assign, self._state.macro), 0, len(X))
+        laid, size = self._lay_out(X, timestamps)[0], self._size()
+        if len(laid.rows) < size:
+            return laid.spread(np.empty(0, np.int64), size)
+        return laid.spread(self._ask(laid, assign, self._state.macro), size)
 
-    def predict_windows(self, X: Table) -> Ints:
+    def predict_windows(self, X: Table, *, timestamps: Table = None) -> Ints:
         """Return the cluster of each whole window of X."""
-        return self._ask(self._read_query(X), assign, self._state.macro)
+        return self._ask(self._lay_out(X, timestamps)[0], assign, self._state.macro)
 
-    def window_distances(self, X: Table) -> Floats:
+    def find_windows(self, X: Table, *, timestamps: Table = None) -> Bunch:
+        """Say how X falls into the whole windows that the other queries answer for.
+
+        Parameters
+        ----------
+        X, timestamps
+            As in `fit`.
+
+        Returns
+        -------
+        Bunch
+            `of_row` has each row's window, counted from 0, or -1 in an unfinished one.
+            `starts` has the time at which each began, or None for windows in rows.
+        """
+        (laid, first), clock = self._lay_out(X, timestamps), self._state.timing.clock
+        windows = np.arange(len(laid.rows) // self._size())
+        return Bunch(
+            of_row=laid.spread(windows, self._size()),
+            starts=clock and clock.starts(first + windows),
+        )
+
+    def window_distances(self, X: Table, *, timestamps: Table = None) -> Floats:
         """Return the distance from each whole window of X to each cluster.
 
         Parameters
         ----------
-        X : array-like of shape (n_time_steps, n_streams)
+        X, timestamps
+            As in `fit`.
 
         Returns
         -------
@@ -221,46 +286,55 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             Sums of five curves' L2 distances. A window with no value has a row of
             NaN, and an empty cluster is infinitely far.
         """
-        X, params = self._read_query(X), self._params
+        laid = self._lay_out(X, timestamps)[0]
         check_memory(
-            len(X) // params["window_size"] * params["n_clusters"],
+            len(laid.rows) // self._size() * self._params["n_clusters"],
             "The table of windows by clusters",
             "Ask about fewer rows at a time.",
         )
-        return self._ask(X, distances, self._state.macro)
+        return self._ask(laid, distances, self._state.macro)
 
-    def novelty(self, X: Table) -> Floats:
+    def novelty(
+        self, X: Table, *, timestamps: Table = None, min_count: int = 1
+    ) -> Floats:
         """Return how far each whole window of X is from anything learned.
 
         Parameters
         ----------
-        X : array-like of shape (n_time_steps, n_streams)
+        X, timestamps
+            As in `fit`.
+        min_count : int, default=1
+            Measure as far as it takes to reach this many learned windows. An unusual
+            window that has been learned is at 0 from itself, but far from the next few.
 
         Returns
         -------
         ndarray of shape (n_windows,)
-            The distance to the nearest micro-cluster, of the set with no threshold
+            The distance to the nearest micro-clusters, of the set with no threshold
             while "auto" keeps one; 0 for a window with no value.
-            An unusual window that has been learned is no longer novel: see
-            `novelty_` for those.
         """
-        X = self._read_query(X)
-        return self._ask(X, least_distances, self._state.sets[-1].centers)
+        laid = self._lay_out(X, timestamps)[0]
+        check_integer("min_count", min_count, 1)
+        query = partial(covering_distances, int(min_count))
+        return self._ask(laid, query, self._state.sets[-1])
 
     def summarize(
-        self, start: int = 0, stop: int | None = None, n_clusters: int | None = None
+        self, start: Table = 0, stop: Table = None, n_clusters: int | None = None
     ) -> SlotSummary:
         """Cluster the windows of a time slot, from the snapshots at its two ends.
 
         Each end moves to the nearest of `snapshot_times_`. If the two would meet,
-        they move outwards instead.
+        they move outwards instead. A move by over a quarter of the slot's length gets
+        a warning.
 
         Parameters
         ----------
-        start : int, default=0
-            The slot's first window, counted from 0.
-        stop : int, default=None
-            The window after its last. None is the present.
+        start : int or date, default=0
+            The slot's first window, counted from 0, or the time at which it begins.
+            A date with no zone is read in the stream's.
+        stop : int or date, default=None
+            The window after its last, or the time at which it ends. None is the
+            present.
         n_clusters : int, default=None
             None is the estimator's.
 
@@ -279,32 +353,24 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         ([3.0, 1.0], [12.0, 3.0])
         """
         state = self._seen()
-        check_integer("start", start, 0)
-        if start >= state.n_windows:
-            raise ValueError(
-                f"start={start} is not among the {state.n_windows} windows finished "
-                "so far. Count in windows, not rows, and from 0."
-            )
-        stop = state.n_windows if stop is None else stop
-        check_integer("stop", stop, int(start) + 1, also="None or ")
         k = self._params["n_clusters"] if n_clusters is None else n_clusters
         check_integer("n_clusters", k, 1, also="None or ")
-        start, stop = nearest_slot(
-            self.snapshot_times_, int(start), min(int(stop), state.n_windows)
-        )
+        start, stop, shown = find_slot(start, stop, self.snapshot_times_, self._clock())
         sets, n_learned = between([*state.snapshots, state.present], start, stop)
         rng = np.random.default_rng([state.seed, start, stop])
-        centers, counts = cluster_slot(sets, int(k), rng)
-        return SlotSummary(centers, counts, start, stop, n_learned - int(counts.sum()))
+        centers, counts = cluster_slot(sets, int(k), self._by_ward(), rng)
+        return SlotSummary(centers, counts, *shown, n_learned - int(counts.sum()))
 
-    def score(self, X: Table, y: Table = None) -> float:
+    def score(self, X: Table, y: Table = None, *, timestamps: Table = None) -> float:
         """Return the mean centroid silhouette of the whole windows of X.
 
         That is 1 - a / b, for distances a and b to the nearest and second nearest
         cluster, and 0 with one cluster. It is comparable across `n_clusters`.
         """
-        scores = self._ask(self._read_query(X), silhouettes, self._state.macro)
-        return mean_score(scores, f"whole window of {self._params['window_size']} rows")
+        scores = self._ask(
+            self._lay_out(X, timestamps)[0], silhouettes, self._state.macro
+        )
+        return mean_score(scores, f"whole window of {self._extent()}")
 
     @property
     def cluster_centers_(self) -> Floats:
@@ -327,13 +393,25 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         return self._seen().n_windows
 
     @property
+    def window_starts_(self) -> Table:
+        n_windows, n_latest = self.n_windows_, len(self.window_labels_)
+        if (clock := self._clock()) is not None:
+            return clock.starts(np.arange(n_windows - n_latest, n_windows))
+        if self._is_by_clock():
+            return self._state.timing.pace.calendar.times(np.empty(0, np.int64))
+        return None
+
+    @property
     def snapshot_times_(self) -> Ints:
         state = self._seen()
         return np.unique([0, *(s.n_windows for s in state.snapshots), state.n_windows])
 
     def _check_params(self) -> None:
         check_integer("n_clusters", self.n_clusters, 1)
-        check_integer("window_size", self.window_size, 1)
+        if _is_count(self.window_size):
+            check_integer("window_size", self.window_size, 1, "a duration or ")
+        else:
+            window_length(self.window_size)
         check_integer("max_micro_clusters", self.max_micro_clusters, 1)
         needed = max(
             self.n_clusters, len(self.micro_counts_) if self._has_state() else 0
@@ -347,7 +425,9 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             check_number("threshold", self.threshold, also="'auto' or ")
         if self.max_age is not None:
             check_number("max_age", self.max_age, also="None or ")
-        check_integer("snapshots_per_order", self.snapshots_per_order, 0)
+        check_option("merge", self.merge, ("ward", "nearest"))
+        if not (isinstance(kept := self.snapshots_per_order, str) and kept == "all"):
+            check_integer("snapshots_per_order", kept, 0, "'all' or ")
         check_option("depth", self.depth, DEPTHS)
         if not (
             isinstance(self.n_splines, str | None) and self.n_splines in ("auto", None)
@@ -360,38 +440,58 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         if self._state.macro is not None:
             return None
         return (
-            f"n_clusters={self._params['n_clusters']} windows of "
-            f"{self._params['window_size']} rows to start, and has "
-            f"{self._state.n_learned}"
+            f"n_clusters={self._params['n_clusters']} windows of {self._extent()} to "
+            f"start, and has {self._state.n_learned}"
         )
+
+    def _is_by_clock(self) -> bool:
+        return not _is_count(self._params["window_size"])
+
+    def _by_ward(self) -> bool:
+        return bool(self._params["merge"] == "ward")
+
+    def _extent(self) -> str:
+        """Say how long a window is."""
+        return f"{self._params['window_size']}{' rows' * (not self._is_by_clock())}"
+
+    def _size(self) -> int:
+        """Return the time steps in a window, or 0 until the clock has shown them."""
+        return self._state.micro.centers.shape[2]
+
+    def _clock(self) -> Clock | None:
+        timing = self._state.timing
+        return timing.clock or timing.pace.clock(self._size())
 
     def _windowing(self) -> Windowing:
-        params = self._params
-        return Windowing(
-            int(params["window_size"]), params["n_splines"], params["depth"]
-        )
+        n_splines, depth = self._params["n_splines"], self._params["depth"]
+        return Windowing(self._size(), n_splines, depth, self._state.keeps_peaks)
 
-    def _ask(self, X: Rows, query: Query, clusters: Any) -> NDArray[Any]:
-        """Stack `query(boxplots, clusters)` over the whole windows of X."""
+    def _lay_out(self, X: Table, timestamps: Table) -> tuple[Laid, int]:
+        """Read a query; return its rows, and by the clock its first window's number."""
+        rows, timing = self._read_query(X), self._state.timing
+        found = stamped(timing.clock is not None, rows, X, timestamps)
+        return lay_out_query(timing, found, self._size())
+
+    def _ask(self, laid: Laid, query: Query, clusters: Any) -> NDArray[Any]:
+        """Stack `query(boxplots, clusters)` over the whole windows."""
         windowing, nothing = self._windowing(), self._state.pending[:0]
 
         def answer(block: slice) -> NDArray[Any]:
-            return query(windowing.plots(nothing, X, block), clusters)
+            return query(windowing.plots(nothing, laid.rows, block), clusters)
 
-        blocks = windowing.blocks(*X.shape)
+        blocks = windowing.blocks(*laid.rows.shape)
         return np.concatenate(list(map_threads(answer, blocks, self.n_jobs)))
 
-    def _spread(self, window_labels: Ints, n_pending: int, n_rows: int) -> Ints:
-        """Give rows their window's label, the first window having begun earlier."""
-        finished = np.repeat(window_labels, self._params["window_size"])[n_pending:]
-        return np.concatenate([finished, np.full(n_rows - len(finished), -1)])
-
     def _begin(self) -> None:
-        self._windowing().check_room(self.n_features_in_)
-        no_rows, none = np.empty((0, self.n_features_in_)), no_micro(self.window_size)
-        self._state = _State(
-            no_rows, 0, 0, none, none, None, draw_seed(self.random_state)
-        )
+        no_rows, none = np.empty((0, self.n_features_in_)), no_micro(0)
+        seed, is_auto = draw_seed(self.random_state), isinstance(self.n_splines, str)
+        self._state = _State(no_rows, 0, 0, none, none, None, seed, (), is_auto)
+        if not self._is_by_clock():
+            self._set_size(self._params["window_size"])
+
+    def _set_size(self, size: int) -> None:
+        self._windowing()._replace(size=int(size)).check_room(self.n_features_in_)
+        self._state = self._state._replace(micro=no_micro(size), reserve=no_micro(size))
 
     def _go_online(self, n_new: int) -> Online:
         """Prepare to learn `n_new` more windows."""
@@ -399,8 +499,9 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             AUTO if isinstance(self.threshold, str) else float(self.threshold),
             int(self.max_micro_clusters),
             np.inf if self.max_age is None else float(self.max_age),
+            self._by_ward(),
         )
-        state, per_order = self._state, int(self.snapshots_per_order)
+        state, per_order = self._state, self.snapshots_per_order
         return Online(
             state.present, state.snapshots, rules, per_order, state.n_windows + n_new
         )
@@ -412,7 +513,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         if n_learned >= k and n_learned > state.n_learned:
             fresh = macro is None or has_doubled(state.n_learned, n_learned)
             rng = np.random.default_rng([state.seed, n_learned])
-            macro = cluster(online.sets, k, macro, fresh, rng)
+            macro = cluster(online.sets, k, macro, fresh, self._by_ward(), rng)
         self._state = state._replace(
             n_windows=online.n_windows,
             n_learned=n_learned,
@@ -424,7 +525,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
 
     def _check_fit(self, n_rows: int) -> None:
         """Refuse a `fit` of too few windows, and warn of one with empty clusters."""
-        k, what = self.n_clusters, f"windows of window_size={self.window_size} rows"
+        k, what = self.n_clusters, f"windows of window_size={self._extent()}"
         check_enough("n_clusters", k, self._state.n_learned, what, n_rows)
         if (found := np.count_nonzero(self.cluster_counts_)) < k:
             warn(
@@ -433,20 +534,41 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
                 ConvergenceWarning,
             )
 
-    def _learn(self, X: Table, whole: bool) -> None:
-        X = self._read(X)
+    def _learn(self, X: Table, whole: bool, timestamps: Table) -> None:
+        rows = self._read(X)
+        found = stamped(self._is_by_clock(), rows, X, timestamps)
         if not self._has_state():
             self._begin()
-        windowing, pending = self._windowing(), self._state.pending
-        if len(pending) + len(X) >= windowing.size:
-            self._learn_windows(windowing, pending, X)
-            self.labels_ = self._spread(self.window_labels_, len(pending), len(X))
-        else:
-            self.window_labels_, self.novelty_ = np.empty(0, np.int64), np.empty(0)
-            self.labels_ = np.full(len(X), -1)
-        self._state = self._state._replace(pending=windowing.unfinished(pending, X))
+        self.window_labels_, self.novelty_ = np.empty(0, np.int64), np.empty(0)
+        self.labels_ = np.full(len(rows), -1)
+        if (laid := self._note_times(found, whole)) is not None:
+            windowing, pending = self._windowing(), self._state.pending
+            if len(pending) + len(laid.rows) >= windowing.size:
+                self._learn_windows(windowing, pending, laid.rows)
+                labels = self.window_labels_
+                self.labels_ = laid.spread(labels, windowing.size, len(pending))
+            pending = windowing.unfinished(pending, laid.rows)
+            self._state = self._state._replace(pending=pending)
         if whole:
-            self._check_fit(len(X))
+            self._check_fit(len(rows))
+
+    def _note_times(self, X: Stamped, whole: bool) -> Laid | None:
+        """Lay out rows to learn; return None if they wait for the clock to show."""
+        state, timing = self._state, self._state.timing
+        if not self._is_by_clock():
+            if X.stamps is not None or timing.pace.last is not None:
+                n_before = state.n_windows * self._size() + len(state.pending)
+                pace = keep_pace(timing.pace, X.stamps, n_before, self._size())
+                self._state = state._replace(timing=Timing(pace))
+            return Laid(X.rows, None)
+        length = window_length(self.window_size)
+        timing, pending, laid = follow_clock(
+            timing, state.pending, X, length, state.n_windows, whole
+        )
+        self._state = state._replace(timing=timing, pending=pending)
+        if timing.clock is not None and not self._size():
+            self._set_size(timing.clock.size)
+        return laid
 
     def _learn_windows(self, windowing: Windowing, pending: Floats, X: Rows) -> None:
         blocks = windowing.blocks(len(pending) + len(X), X.shape[1])
@@ -472,17 +594,24 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self.novelty_ = np.concatenate(novelty)
 
     def _learn_partitions(self, parts: Partitions) -> None:
-        rows, lengths = self._read_partitions(parts)
+        by_clock = self._is_by_clock()
+        parts, lengths = self._read_partitions(parts, partial(stamped, by_clock))
         self._begin()
+        if not by_clock:
+            laid = count_partitions(parts, lengths, self._size())
+        else:
+            laid = clock_partitions(parts, window_length(self.window_size))
+            self._set_size(laid.size)
+        self._state = self._state._replace(timing=laid.timing)
         windowing, n_rows = self._windowing(), int(lengths.sum())
-        n_windows = n_rows // windowing.size
+        n_windows = int(laid.lengths.sum()) // windowing.size
         check_memory(
             2 * n_windows,
             f"The labels and novelty of {n_windows:,} windows",
             "Raise window_size, or use partial_fit.",
         )
         online = self._go_online(n_windows)
-        plots = PartitionedPlots(windowing, rows, lengths)
+        plots = PartitionedPlots(windowing, parts, laid)
         batches = progress(
             plots, self.verbose, "FBPCluStream", "batch", len(plots.batches)
         )

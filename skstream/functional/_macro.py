@@ -1,6 +1,6 @@
 """The offline phase: a weighted clustering of the micro-clusters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._core.typing import Floats, Ints
 from ._micro import Micro, boxplot_distances
 
 _FRESH_STARTS = 5
-# Clusters drawn from the reserve are used only if they fit it this many times better.
+# Under the paper's merges, the reserve's clusters must fit it this many times better.
 _CLEARLY_BETTER = 2.0
 
 
@@ -32,23 +32,31 @@ class SlotSummary(NamedTuple):
         if too few of the slot's windows differ.
     counts : ndarray of shape (n_found,)
         Windows in each.
-    start, stop : int
-        The slot really used: windows `start` to `stop - 1`, counted from 0.
+    start, stop : int or date
+        The slot really used: windows `start` to `stop - 1`, counted from 0. If it was
+        asked for by date, when the first began and when the last ended.
     n_discarded : int
         Windows of the slot that `max_age` had discarded by its end. With `counts`
-        and the windows that had no value they add up to `stop - start`.
+        and the windows that had no value they add up to the slot's windows.
     """
 
     centers: Floats
     counts: Floats
-    start: int
-    stop: int
+    start: Any
+    stop: Any
     n_discarded: int
 
 
-def _misfit(micro: Micro, macro: Macro) -> float:
-    """Return the paper's criterion (4), the weighted distance to the clusters."""
-    return float(micro.counts @ distances(micro.centers, macro).min(axis=1))
+def _misfit(micro: Micro, macro: Macro, by_ward: bool) -> float:
+    """Return the weighted distance to the clusters (the paper's criterion 4).
+
+    With Ward's merges it is the sum of squares, which those keep low.
+    """
+    table = distances(micro.centers, macro)
+    if not by_ward:
+        return float(micro.counts @ table.min(axis=1))
+    gaps = micro.centers - macro.centers[table.argmin(axis=1)]
+    return float(micro.counts @ np.einsum("jct,jct->j", gaps, gaps))
 
 
 def _settle(micro: Micro, start: Floats) -> Macro:
@@ -65,7 +73,12 @@ def _settle(micro: Micro, start: Floats) -> Macro:
 
 
 def _cluster(
-    micro: Micro, k: int, old: Macro | None, n_fresh: int, rng: np.random.Generator
+    micro: Micro,
+    k: int,
+    old: Macro | None,
+    n_fresh: int,
+    by_ward: bool,
+    rng: np.random.Generator,
 ) -> Macro:
     """Draw k clusters, each keeping the label of the old one that it continues."""
     points = micro.centers.reshape(len(micro.counts), -1)
@@ -74,7 +87,7 @@ def _cluster(
         kmeans.seed_centers(points, micro.counts, k, rng) for _ in range(n_fresh)
     ]
     settled = (_settle(micro, start) for start in starts)
-    centers, counts = min(settled, key=lambda macro: _misfit(micro, macro))
+    centers, counts = min(settled, key=lambda macro: _misfit(micro, macro, by_ward))
     if old is None:
         order = np.argsort(-counts, kind="stable")
     else:
@@ -83,28 +96,38 @@ def _cluster(
 
 
 def cluster(
-    sets: list[Micro], k: int, old: Macro | None, fresh: bool, rng: np.random.Generator
+    sets: list[Micro],
+    k: int,
+    old: Macro | None,
+    fresh: bool,
+    by_ward: bool,
+    rng: np.random.Generator,
 ) -> Macro:
     """Cluster the micro-clusters, or the reserve if they have blurred its structure.
 
     `sets` holds the first and perhaps the second. `fresh` adds to the warm start.
     """
     micro, reserve, n_fresh = sets[0], sets[-1], _FRESH_STARTS * fresh
-    macro = _cluster(micro, k, old, n_fresh, rng)
+    macro = _cluster(micro, k, old, n_fresh, by_ward, rng)
     if len(sets) == 1:
         return macro
-    finer = _cluster(reserve, k, old, n_fresh, rng)
-    blurred = _misfit(reserve, macro) > _CLEARLY_BETTER * _misfit(reserve, finer)
+    finer = _cluster(reserve, k, old, n_fresh, by_ward, rng)
+    margin = 1.0 if by_ward else _CLEARLY_BETTER
+    blurred = _misfit(reserve, macro, by_ward) > margin * _misfit(
+        reserve, finer, by_ward
+    )
     return finer if blurred or len(micro.counts) < k else macro
 
 
-def cluster_slot(sets: list[Micro], k: int, rng: np.random.Generator) -> Macro:
+def cluster_slot(
+    sets: list[Micro], k: int, by_ward: bool, rng: np.random.Generator
+) -> Macro:
     """Draw at most k clusters, none of them empty."""
     filled = [micro for micro in sets if len(micro.counts)]
     if not filled:
         return Macro(sets[0].centers.copy(), np.empty(0))
     k = min(k, max(len(micro.counts) for micro in filled))
-    centers, counts = cluster(filled, k, None, True, rng)
+    centers, counts = cluster(filled, k, None, True, by_ward, rng)
     return Macro(centers[counts > 0], counts[counts > 0])
 
 

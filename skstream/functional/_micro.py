@@ -32,6 +32,7 @@ class Rules(NamedTuple):
     threshold: float  # or AUTO
     max_size: int
     max_age: float
+    by_ward: bool  # whether a merge weighs distances by the counts
 
 
 class Step(NamedTuple):
@@ -101,9 +102,16 @@ def boxplot_distances(plots: Floats, centers: Floats) -> Floats:
     return table[:, : len(centers)]
 
 
-def least_distances(plots: Floats, centers: Floats) -> Floats:
-    """Return each boxplot's distance to the nearest centre; 0 for one of NaN."""
-    return np.nan_to_num(boxplot_distances(plots, centers).min(axis=1))
+def covering_distances(min_count: int, plots: Floats, micro: Micro) -> Floats:
+    """Return the distance within which micro-clusters hold `min_count` windows.
+
+    That is all of them, if they hold fewer. A boxplot of NaN gets 0.
+    """
+    table = boxplot_distances(plots, micro.centers)
+    order = table.argsort(axis=1)
+    is_enough = micro.counts[order].cumsum(axis=1) >= min(min_count, micro.counts.sum())
+    rows = np.arange(len(plots))
+    return np.nan_to_num(table[rows, order[rows, is_enough.argmax(axis=1)]])
 
 
 def absorb(micro: Micro, plots: Floats, first_window: int, rules: Rules) -> Step:
@@ -144,7 +152,23 @@ def _closest_pair(gaps: Floats, places: Ints) -> tuple[int, int, float]:
 
 
 @kernel
-def _evict(room: _Room, n: int, expiry: float, moves: Ints) -> tuple[int, int]:
+def _cheapest_pair(gaps: Floats, counts: Floats, places: Ints) -> tuple[int, int]:
+    """Return the first two of `places` of least Ward cost, n m / (n + m) gap ** 2."""
+    first, second, least = 0, 1, np.inf
+    for j in range(len(places)):
+        n = counts[places[j]]
+        for k in range(j + 1, len(places)):
+            other = np.uint64(places[np.uint64(k)])
+            gap, m = gaps[np.uint64(places[j]), other], counts[other]
+            if n * m * gap * gap < least * (n + m):
+                first, second, least = j, k, n * m * gap * gap / (n + m)
+    return first, second
+
+
+@kernel
+def _evict(
+    room: _Room, n: int, expiry: float, by_ward: bool, moves: Ints
+) -> tuple[int, int]:
     """Make a place spare; return it, and the place to merge it into or else GONE.
 
     Overwrites `room.places` and `moves`.
@@ -155,7 +179,10 @@ def _evict(room: _Room, n: int, expiry: float, moves: Ints) -> tuple[int, int]:
         if updated[places[j]] < updated[places[position]]:
             position = j
     if updated[places[position]] >= expiry:
-        kept, position, _ = _closest_pair(room.gaps, places[:n])
+        if by_ward:
+            kept, position = _cheapest_pair(room.gaps, room.counts, places[:n])
+        else:
+            kept, position, _ = _closest_pair(room.gaps, places[:n])
         heir = places[kept]
     gone = places[position]
     for j in range(position, n - 1):
@@ -201,7 +228,7 @@ def _absorb(
             into, n = places[n], n + 1
             n_touched = max(n_touched, n)
 
-        # Add the window and then, over the cap, the younger of the closest pair.
+        # Add the window and then, over the cap, the younger of the pair to merge.
         plot, count, when = plots[w], 1.0, now
         while into != GONE:
             is_new = counts[into] == 0
@@ -218,7 +245,7 @@ def _absorb(
                     floor = found[0, j]
             if n <= rules.max_size:
                 break
-            gone, into = _evict(room, n, now - rules.max_age, moves)
+            gone, into = _evict(room, n, now - rules.max_age, rules.by_ward, moves)
             plot, count, when = centers[gone], counts[gone], updated[gone]
             counts[gone], n = 0.0, n - 1
     return n, n_below_cap

@@ -5,6 +5,7 @@ micro-clusters, the one that it has become by the next snapshot, so a slot is
 summarised as finely as the stream was at the slot's end.
 """
 
+from collections.abc import Collection
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
@@ -33,11 +34,13 @@ class Snapshot(NamedTuple):
     sets: tuple[Frozen, ...]  # the micro-clusters, then the reserve if there was one
 
 
-def pyramid(now: int, per_order: int) -> set[int]:
+def pyramid(now: int, per_order: int | str) -> Collection[int]:
     """Return the times to keep: the last `per_order` multiples of each power of 2.
 
     Only those between 0 and `now` are listed. A time that has left never returns.
     """
+    if isinstance(per_order, str):  # all
+        return range(1, now)
     steps = (2**order for order in range(now.bit_length()))
     return {
         time
@@ -70,7 +73,7 @@ def follow(snapshot: Snapshot, moves: list[Ints]) -> Snapshot:
     return snapshot._replace(sets=tuple(sets))
 
 
-def thin(snapshots: list[Snapshot], times: set[int]) -> list[Snapshot]:
+def thin(snapshots: list[Snapshot], times: Collection[int]) -> list[Snapshot]:
     """Keep the snapshots of these times."""
     kept: list[Snapshot] = []
     for snapshot in snapshots:
@@ -79,15 +82,6 @@ def thin(snapshots: list[Snapshot], times: set[int]) -> list[Snapshot]:
         elif kept:
             kept[-1] = follow(kept[-1], [frozen.heirs for frozen in snapshot.sets])
     return kept
-
-
-def nearest_slot(times: Ints, start: int, stop: int) -> tuple[int, int]:
-    """Return the times nearest to a slot's ends, or those around it if they meet."""
-    lower = times[np.abs(times - start).argmin()]
-    upper = times[::-1][np.abs(times[::-1] - stop).argmin()]
-    if lower >= upper:
-        lower, upper = times[times <= start][-1], times[times >= stop][0]
-    return int(lower), int(upper)
 
 
 def _subtract(upper: Micro, lower: Frozen) -> Micro:
@@ -130,7 +124,7 @@ class Online:
         present: Snapshot,
         past: tuple[Snapshot, ...],
         rules: Rules,
-        per_order: int,
+        per_order: int | str,
         n_final: int,
     ) -> None:
         self.n_windows, self.n_learned = present.n_windows, present.n_learned
@@ -152,11 +146,8 @@ class Online:
 
     def learn(self, plots: Floats) -> Floats:
         """Learn the next windows' boxplots, and return their novelty."""
-        cuts = (time - self.n_windows for time in self._times)
-        edges = sorted(
-            {*range(0, len(plots), _MAX_STEP), len(plots)}
-            | {cut for cut in cuts if 0 < cut < len(plots)}
-        )
+        inside = (i for i in range(len(plots)) if self.n_windows + i in self._times)
+        edges = sorted({*range(0, len(plots), _MAX_STEP), len(plots), *inside})
         parts = [self._advance(plots[a:b]) for a, b in pairwise(edges)]
         return np.concatenate([np.empty(0), *parts])
 
@@ -175,6 +166,11 @@ class Online:
             novelty[:n] = finer.least
             if len(main.micro.counts) < rules.max_size:
                 steps.append(finer)
+            elif rules.by_ward:  # what a wide threshold has joined would never part
+                rest = absorb(finer.micro, plots[n:], now + n, rules)
+                moves = np.append(rest.moves, GONE)[finer.moves]
+                steps, novelty[n:] = [rest._replace(moves=moves)], rest.least
+                self.snapshots = [s._replace(sets=s.sets[1:]) for s in self.snapshots]
         self.sets = [step.micro for step in steps]
         if self.snapshots:
             self.snapshots[-1] = follow(self.snapshots[-1], [s.moves for s in steps])

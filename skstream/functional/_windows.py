@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from .._core.blocks import as_block, row_blocks, slices
 from .._core.limits import check_memory
 from .._core.partitions import Partitions
-from .._core.typing import Floats, Ints, Rows
+from .._core.typing import Floats, Rows
 from ._boxplot import boxplots
 from ._smoothing import count_splines, smooth
+from ._time.timing import LaidParts
 
 # The most values of boxplots (32 MB) that a fit holds at once.
 MAX_HELD = 2**22
@@ -26,6 +27,7 @@ class Windowing(NamedTuple):
     size: int
     n_splines: int | str | None
     depth: str
+    keeps_peaks: bool
 
     def check_room(self, n_streams: int) -> None:
         """Refuse a window that could not be smoothed and summarised in memory."""
@@ -52,13 +54,13 @@ class Windowing(NamedTuple):
         if start < 0 < stop:
             rows = np.concatenate([pending, rows])
         raw = as_block(rows).reshape(-1, self.size, X.shape[1])
-        return boxplots(smooth(raw, self.n_splines), self.depth)[0]
+        return boxplots(smooth(raw, self.n_splines, self.keeps_peaks), self.depth)[0]
 
     def unfinished(self, pending: Floats, X: Rows) -> Floats:
         """Copy the rows of `pending` and X that follow the last whole window."""
         n_left = (len(pending) + len(X)) % self.size
         if n_left > len(X):
-            return np.concatenate([pending, X], dtype=np.float64)
+            return np.concatenate([pending, X[:]], dtype=np.float64)
         return np.array(X[len(X) - n_left :], np.float64, order="C")
 
 
@@ -78,8 +80,11 @@ def _digest(windowing: Windowing, X: Rows) -> Piece:
     return Piece(plots, windowing.unfinished(nothing, X))
 
 
-def _split(windowing: Windowing, X: Rows, n_owed: int) -> list[Piece]:
+def _split(
+    windowing: Windowing, part: Any, lay_out: Callable[[Any], Rows], n_owed: int
+) -> list[Piece]:
     """Set apart the first rows, if they belong to a window that began earlier."""
+    X = lay_out(part)
     own = _digest(windowing, X[n_owed:])
     return [own, _digest(windowing, X[:n_owed])] if n_owed else [own]
 
@@ -106,14 +111,21 @@ def _rows(piece: Piece) -> Floats:
 class PartitionedPlots:
     """The boxplots of a table in parts. Each stays where its window begins."""
 
-    def __init__(self, windowing: Windowing, rows: Partitions, lengths: Ints) -> None:
-        size, edges = windowing.size, np.r_[0, np.cumsum(lengths)]
+    def __init__(
+        self, windowing: Windowing, parts: Partitions, laid: LaidParts
+    ) -> None:
+        size, lengths = windowing.size, laid.lengths
+        edges = np.r_[0, np.cumsum(lengths)]
         starts = edges[:-1]
         owed = np.minimum(-starts % size, lengths).tolist()
         owners = np.searchsorted(edges[1:], starts - starts % size, "right").tolist()
         targets = [[i, owners[i]] if n else [i] for i, n in enumerate(owed)]
-        self.pieces = rows.exchange(
-            partial(_split, windowing), partial(_join, windowing), targets, owed
+        self.pieces = parts.exchange(
+            partial(_split, windowing),
+            partial(_join, windowing),
+            targets,
+            laid.lay_out,
+            owed,
         )
         self._firsts = -(-starts // size)
         self.batches = slices(int(edges[-1]) // size, max(MAX_HELD // (5 * size), 1))

@@ -55,13 +55,14 @@ def unit_name(model: Any) -> str:
 
 
 def find_units(model: Any, X: Table) -> Units:
-    """Group the rows of X. A model of subjects must be fitted."""
+    """Group the rows of X. A model of subjects or windows must be fitted."""
     name, rows = unit_name(model), np.arange(count_rows(X))
     if name == "row":
         return Units(name, rows, rows)
     if name == "window":
-        of_row, n = rows // model.window_size, len(rows) // model.window_size
-        return Units(name, np.arange(n), np.where(of_row < n, of_row, -1))
+        windows = model.find_windows(X).of_row
+        ids = np.unique(windows[windows >= 0])  # by the clock, some may have no row
+        return Units(name, ids, np.where(windows < 0, -1, ids.searchsorted(windows)))
     ids = model.predict_subjects(X)[0]
     if model.id_column_ is None:
         return Units(name, ids, rows)

@@ -175,7 +175,7 @@ def _measure(model: Any, X: Table) -> Silhouettes:
     present, first_rows = np.unique(units.of_row, return_index=True)
     first_rows = first_rows[present >= 0]
     cluster = labels[first_rows]
-    columns, distances_of = _distances(model, X, cluster, first_rows)
+    columns, distances_of = _distances(model, X, cluster, units.ids, first_rows)
 
     order = np.argsort(columns)
     own = order[np.searchsorted(columns[order], cluster)]
@@ -196,12 +196,12 @@ def _measure(model: Any, X: Table) -> Silhouettes:
 
 
 def _distances(
-    model: Any, X: Table, cluster: Ints, first_rows: Ints
+    model: Any, X: Table, cluster: Ints, ids: Table, first_rows: Ints
 ) -> tuple[Ints, Callable[[slice], Table]]:
     """Return the labels of the clusters, and a way to measure some units to them."""
     if unit_name(model) != "row":
         if unit_name(model) == "window":
-            table = model.window_distances(X)
+            table = model.window_distances(X)[ids]
         else:
             table = np.asarray(model.transform(X))[first_rows]
         return np.arange(table.shape[1]), table.__getitem__

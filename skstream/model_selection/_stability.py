@@ -113,7 +113,7 @@ def stability(
             f"{type(model).__name__} has no random_state, so its runs on all of X "
             "would be the same for any k. Pass subsample=0.8."
         )
-    if unit_name(model) == "subject":  # only a fitted model knows the layout of X
+    if unit_name(model) != "row":  # only a fitted model knows the layout of X
         model = search.with_k(ks[0]).fit(X)
     units, n_runs = find_units(model, X), len(ks) * n_replicates
     check_memory(

@@ -1,5 +1,6 @@
 """Functional boxplots."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +13,17 @@ from ..functional import functional_boxplot
 from ._canvas import PLAIN, Axes, Display, counted, whole_ticks
 from ._inputs import as_floats, heaviest, read_source
 from ._palette import MUTED, cluster_colors
+
+
+def _period(start: Any, stop: Any) -> str:
+    """Word a slot whose ends are numbers of windows, or times."""
+    if isinstance(start, int):
+        return f" from {start} to {stop - 1}"
+    ends = (
+        re.sub(r"([ T]00:00:00)?(\.0+)?([-+]\d\d:\d\d)?$", "", str(t))
+        for t in (start, stop)
+    )
+    return "\nfrom {} until {}".format(*ends)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -61,8 +73,8 @@ class FunctionalBoxplotDisplay(Display):
         cls,
         estimator: Any,
         *,
-        start: int | None = None,
-        stop: int | None = None,
+        start: Table = None,
+        stop: Table = None,
         n_clusters: int | None = None,
         max_panels: int = 25,
         ax: Axes = None,
@@ -72,7 +84,8 @@ class FunctionalBoxplotDisplay(Display):
         Parameters
         ----------
         estimator : FBPCluStream, or a Pipeline or search that ends in one
-        start, stop, n_clusters : int, default=None
+        start, stop : int or date, default=None
+        n_clusters : int, default=None
             With any of these, draw what `FBPCluStream.summarize` returns. Each kind
             of window then takes the colour of the macro-cluster nearest to it.
         max_panels : int, default=25
@@ -87,7 +100,7 @@ class FunctionalBoxplotDisplay(Display):
         name, period = "cluster", ""
         if not (start is None and stop is None and n_clusters is None):
             slot = model.summarize(0 if start is None else start, stop, n_clusters)
-            name, period = "like cluster", f" from {slot.start} to {slot.stop - 1}"
+            name, period = "like cluster", _period(slot.start, slot.stop)
             if not len(slot.counts):
                 raise ValueError(
                     f"The model keeps nothing of the windows{period}: they had no "

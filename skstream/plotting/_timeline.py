@@ -23,6 +23,8 @@ from ._palette import INK, cluster_colors
 
 # About two to a pixel, so thinning cannot be seen.
 _N_BINS = 1500
+# A learned window is odd unless this many are like it.
+_COMPANY = 5
 
 
 def _bins(times: Rows) -> Ints:
@@ -78,6 +80,23 @@ def _step_times(
             f"{len(found)}."
         )
     return found if len(found) == n_steps else found[::stride][:n_steps], zone
+
+
+def _ask_about_windows(
+    model: Any, X: Table, times: Table
+) -> tuple[Ints, Floats, Table]:
+    """Return the labels, novelty and times of the windows of X."""
+    is_by_clock = model._is_by_clock()
+    stamps = times if is_by_clock and np.shape(times) == (count_rows(X),) else None
+    labels = model.predict_windows(X, timestamps=stamps)
+    scores = model.novelty(X, timestamps=stamps)
+    if not scores[labels >= 0].all():
+        # Some have been learned, and the oddest of those are each a micro-cluster.
+        min_count = int(np.clip(model.n_windows_ // 10, 2, _COMPANY))
+        scores = model.novelty(X, timestamps=stamps, min_count=min_count)
+    if is_by_clock and (times is None or stamps is not None):
+        times = model.find_windows(X, timestamps=stamps).starts
+    return labels, scores, times
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -137,21 +156,31 @@ class TimelineDisplay(Display):
         X : array-like of shape (n_samples, n_features), default=None
             Rows to label and score, without learning them. By default, the labels of
             the latest call and the `surprise_` or `novelty_` before they were learned.
+            If some window of X has been learned, novelty is measured to the nearest
+            five learned windows, so that the odd ones still stand out.
         times : array-like, default=None
             A number, date or duration for each row or each window. By default the
-            index of X if it is such and in order, else rows or windows are numbered.
+            index of X if it is such and in order, or the times at which windows began;
+            else rows or windows are numbered.
         ax : matplotlib Axes, or two of them, default=None
         """
         kind = "EMM, TemporalClusterer or FBPCluStream"
         model, rows, *_ = read_source(estimator, X, "cluster_centers_", kind)
+        n_rows = count_rows(getattr(model, "labels_", ()) if X is None else rows)
+        if times is None and X is not None and count_rows(X) == n_rows:
+            times = _own_times(X)
         first, stride = 0, 1
         if hasattr(model, "predict_windows"):
-            names, stride = ["window", "cluster", "novelty"], model.window_size
+            names, stride = (
+                ["window", "cluster", "novelty"],
+                model.cluster_centers_.shape[2],
+            )
             if X is None:
                 labels, scores = model.window_labels_, model.novelty_
                 first = model.n_windows_ - len(labels)
+                times = model.window_starts_ if times is None else times
             else:
-                labels, scores = model.predict_windows(rows), model.novelty(rows)
+                labels, scores, times = _ask_about_windows(model, rows, times)
         elif hasattr(model, "surprise_"):
             names = ["row", "state", "surprise (bits)"]
             if X is None:
@@ -166,9 +195,6 @@ class TimelineDisplay(Display):
             where = "The model's latest call" if X is None else "X"
             raise ValueError(f"{where} has no labelled {names[0]}. Pass an X that has.")
 
-        n_rows = count_rows(model.labels_ if X is None else rows)
-        if times is None and X is not None and count_rows(X) == n_rows:
-            times = _own_times(X)
         at, zone = first + np.arange(len(labels)), None
         if times is not None:
             at, zone = _step_times(times, n_rows, len(labels), stride)

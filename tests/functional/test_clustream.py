@@ -20,19 +20,21 @@ from .data import REGIMES, X, at_levels, plots_of, rain
 @pytest.mark.parametrize("threshold", ["auto", 0, 15.0])
 @pytest.mark.parametrize(("cap", "max_age"), [(50, None), (3, None), (4, 3)])
 @pytest.mark.parametrize("depth", ["mbd", "bd"])
-def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth):
+@pytest.mark.parametrize("merge", ["ward", "nearest"])
+def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth, merge):
     model = FBPCluStream(
         2,
         window_size=6,
         max_micro_clusters=cap,
         threshold=threshold,
         max_age=max_age,
+        merge=merge,
         depth=depth,
         n_splines=None,
     )
     feed(model, np.array_split(X, 7))
     plots = plots_of(X, depth)
-    groups = twin.micro_clusters(plots, threshold, cap, max_age)
+    groups = twin.micro_clusters(plots, threshold, cap, max_age, merge)
     assert_array_equal(model.micro_counts_, [len(g) for g in groups])
     assert_allclose(model.micro_centers_, [plots[g].mean(axis=0) for g in groups])
 
@@ -162,3 +164,25 @@ def test_equal_streams_stay_tied_to_the_last_bit_when_smoothed(seed, n, size):
     curves = smooth(windows, "auto")
     assert (curves == curves[..., :1]).all()
     assert_array_equal(smooth(windows[1:], "auto"), curves[1:])
+
+
+def one_window(values, **params):
+    """Return the median curve of a model that has learned one window."""
+    model = FBPCluStream(1, window_size=len(values), **params).fit(values)
+    return model.cluster_centers_[0, 2]
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize(("size", "n_streams"), [(24, 5), (48, 40), (288, 7)])
+def test_a_brief_peak_that_the_streams_share_is_kept(size, n_streams):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(size, n_streams))
+    assert one_window(values).std() < 0.5  # noise alone is smoothed
+    values[size // 3] += 30 * rng.uniform(0.99, 1.01, n_streams)
+    values[rng.integers(size), 0] = np.nan
+    assert one_window(values)[size // 3] == pytest.approx(30, rel=0.1)
+    assert one_window(values, n_splines=size // 3)[size // 3] < 15
+
+
+def test_smoothing_stays_within_each_streams_range():
+    assert FBPCluStream(3, window_size=10).fit(rain()).micro_centers_.min() == 0

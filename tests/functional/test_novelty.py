@@ -39,3 +39,17 @@ def test_a_freak_window_stands_out_but_not_a_regime_that_the_threshold_blurs():
     model = FBPCluStream(3, window_size=6).fit(at_levels(levels))
     assert np.flatnonzero(model.novelty_ > 10).tolist() == [1, 2, 25]
     assert (model.novelty(at_levels([10, 5, 0])) > 10).tolist() == [False, True, False]
+
+
+def test_with_a_least_count_a_learned_freak_still_stands_out():
+    levels = np.tile([0, 20], 18)
+    levels[[7, 25]] = 50
+    rows = at_levels(levels)
+    model = FBPCluStream(2, window_size=6, n_splines=None).fit(rows)
+    assert not model.novelty(rows).any()
+    gaps = np.sort(
+        [[twin.distance(a, b) for b in plots_of(rows)] for a in plots_of(rows)]
+    )
+    assert_allclose(model.novelty(rows, min_count=3), gaps[:, 2])
+    assert_allclose(model.novelty(rows, min_count=99), gaps[:, -1])
+    assert np.flatnonzero(gaps[:, 2] > 100).tolist() == [7, 25]

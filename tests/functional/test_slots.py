@@ -90,6 +90,7 @@ def test_snapshots_grow_logarithmically_and_stay_close_to_any_time():
     assert sizes[2] - sizes[1] == sizes[1] - sizes[0]
 
 
+@pytest.mark.filterwarnings("ignore:The slot from")
 def test_ends_move_to_the_nearest_snapshots_but_never_meet():
     model = raw(snapshots_per_order=3).fit(X)
     assert model.summarize(9, 19)[2:4] == (8, 20)
@@ -97,6 +98,23 @@ def test_ends_move_to_the_nearest_snapshots_but_never_meet():
     assert model.summarize(28, 10**30)[2:4] == (28, 30)
     assert model.summarize()[2:4] == (0, 30)
     assert raw(snapshots_per_order=0).fit(X).summarize(9, 19)[2:4] == (0, 30)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_move_of_over_a_quarter_of_the_slot_is_reported():
+    model = raw(snapshots_per_order=3).fit(X)
+    assert model.summarize(10, 20)[2:4] == (8, 20)
+    with pytest.warns(UserWarning, match="from 11 to 20 has moved.* 8 to 20.*'all'"):
+        model.summarize(11, 20)
+
+
+def test_every_snapshot_can_be_kept():
+    model = raw(snapshots_per_order="all", max_micro_clusters=4)
+    feed(model, np.array_split(X, 7))
+    assert model.snapshot_times_.tolist() == list(range(31))
+    for start, stop in [(1, 2), (3, 17), (13, 30)]:
+        mean = plots_of()[start:stop].mean(axis=0)
+        assert_allclose(model.summarize(start, stop, 1).centers[0], mean, atol=1e-12)
 
 
 def test_the_number_of_snapshots_may_change_in_mid_stream():

@@ -8,12 +8,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from .data import plots_of
+from skstream import FBPCluStream, fit_stream
+
+from .data import plots_of, rain
 
 STORED = Path(__file__).parent / "stored" / "before_snapshots.pickle"
 
 
 @pytest.mark.parametrize("name", ["no_window", "warming_up", "with_reserve", "merged"])
+@pytest.mark.filterwarnings("ignore:The slot from")
 def test_an_old_model_continues_and_gains_snapshots(name):
     cases = pickle.loads(STORED.read_bytes())
     case, X = cases[name], cases["rows"]
@@ -32,3 +35,31 @@ def test_an_old_model_continues_and_gains_snapshots(name):
         slot = model.summarize(start, stop, 1)
         assert slot.counts.tolist() == [stop - start]
         assert_allclose(slot.centers[0], plots[start:stop].mean(axis=0))
+
+
+def test_a_stored_model_keeps_its_merges_and_its_smoothing(monkeypatch):
+    chunks = np.split(rain(), 6)
+    old = FBPCluStream(2, window_size=12, max_micro_clusters=5, random_state=0)
+    expected = fit_stream(clone(old).set_params(merge="nearest", n_splines=4), chunks)
+    with monkeypatch.context() as patch:
+        patch.setattr("skstream.__version__", "0.5.0")
+        stored = fit_stream(clone(expected), chunks[:2]).set_params(n_splines="auto")
+        stored._params = stored.get_params()
+        del stored.merge, stored._params["merge"]
+        stored = pickle.dumps(stored)
+    model = fit_stream(pickle.loads(stored), chunks[2:])
+    assert model.merge == "nearest"
+    assert_array_equal(model.micro_centers_, expected.micro_centers_)
+    assert (
+        fit_stream(old, chunks).micro_counts_.tolist() != model.micro_counts_.tolist()
+    )
+
+
+def test_an_old_checkpoint_resumes_under_the_new_default(monkeypatch, tmp_path):
+    chunks, model = np.split(rain(), 6), FBPCluStream(2, random_state=0)
+    with monkeypatch.context() as patch:
+        patch.setattr("skstream.__version__", "0.5.0")
+        old = clone(model).set_params(merge="nearest")
+        fit_stream(old, chunks[:2], checkpoint=tmp_path / "file")
+    fit_stream(model, chunks, checkpoint=tmp_path / "file")
+    assert (model.merge, model.n_windows_) == ("nearest", 20)

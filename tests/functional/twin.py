@@ -30,15 +30,19 @@ def distance(first, second):
     return np.linalg.norm(first - second, axis=1).sum()
 
 
-def micro_clusters(plots, threshold, cap, max_age):
+def micro_clusters(plots, threshold, cap, max_age, merge="ward"):
     """Return each micro-cluster's window numbers."""
-    groups = []
+    groups, reserve = [], merge == "ward" and threshold == "auto"
 
     def center(group):
         return plots[group].mean(axis=0)
 
     def gap(pair):
         return distance(*map(center, pair))
+
+    def cost(pair):
+        n, m = map(len, pair)
+        return gap(pair) ** 2 * (n * m / (n + m) if merge == "ward" else 1)
 
     for now, plot in enumerate(plots):
         limit = threshold
@@ -52,7 +56,9 @@ def micro_clusters(plots, threshold, cap, max_age):
         if len(groups) > cap:
             gone = min(groups, key=max)
             if max_age is None or now - max(gone) <= max_age:
-                kept, gone = min(combinations(groups, 2), key=gap)
+                kept, gone = min(combinations(groups, 2), key=cost)
                 kept.extend(gone)
             groups.remove(gone)
+        if reserve and len(groups) == cap:
+            groups, reserve = micro_clusters(plots[: now + 1], 0, cap, max_age), False
     return groups

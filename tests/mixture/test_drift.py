@@ -105,10 +105,7 @@ def test_a_far_value_does_not_widen_the_other_component():
     model = EMGaussianMixture(2, decay=0.01, reseed=False, random_state=0)
     model.partial_fit(rows).partial_fit([[0, 100]])
     assert (
-        model.covariances_[:, 1, 1].min()
-        < 1.5
-        < 50
-        < model.covariances_[:, 1, 1].max()
+        model.covariances_[:, 1, 1].min() < 1.5 < 50 < model.covariances_[:, 1, 1].max()
     )
 
 

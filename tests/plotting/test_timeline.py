@@ -111,9 +111,36 @@ def test_windows_are_numbered_from_the_start_of_the_stream():
     display = TimelineDisplay.from_estimator(model, frame)
     assert drawn_labels(display) == list(map(str, model.predict_windows(frame)))
     assert_array_equal(display.scores_.get_xdata(), frame.index[:190:10])
-    assert_array_equal(display.scores_.get_ydata(), model.novelty(frame))
+    unseen = TimelineDisplay.from_estimator(model, frame + 1)
+    assert_array_equal(unseen.scores_.get_ydata(), model.novelty(frame + 1))
     with pytest.raises(ValueError, match="latest call has no labelled window"):
         TimelineDisplay.from_estimator(model.partial_fit(streams[:3]))
+
+
+@pytest.mark.parametrize("window_size", [24, "1D"])
+def test_the_oddest_days_that_were_learned_stand_out_by_date(window_size):
+    hours = pd.date_range("2024-01-01", periods=24 * 80, freq="h", tz="Asia/Tokyo")
+    values = np.random.default_rng(0).normal(size=(len(hours), 5))
+    frame = pd.DataFrame(values + 9 * (hours.day_of_week > 4)[:, None], hours)
+    frame.loc["2024-02-14":"2024-02-15"] -= 20
+    model = FBPCluStream(3, window_size=window_size, random_state=0).fit(frame)
+    days, scores = render(
+        TimelineDisplay.from_estimator(model, frame)
+    ).scores_.get_data()
+    assert_array_equal(days, hours[::24].tz_convert(None))
+    assert np.flatnonzero(scores > 5 * np.median(scores)).tolist() == [44, 45]
+    assert_array_equal(TimelineDisplay.from_estimator(model).scores_.get_xdata(), days)
+
+
+def test_windows_by_the_clock_take_the_times_of_rows_with_holes():
+    hours = pd.date_range("2024-01-01 05:00", periods=115, freq="h").delete(
+        slice(30, 70)
+    )
+    values = np.random.default_rng(0).normal(size=(len(hours), 5))
+    model = FBPCluStream(1, window_size="1D").fit(values, timestamps=hours)
+    display = render(TimelineDisplay.from_estimator(model, values, times=hours))
+    assert drawn_labels(display) == ["0", "0", "none", "0", "0"]
+    assert_array_equal(display.scores_.get_xdata(), pd.date_range("2024", periods=5))
 
 
 def test_a_model_without_time_is_refused():

@@ -275,7 +275,9 @@ def test_metadata_requests_and_output_settings_are_kept(reopen):
         model = scaled(EMM().set_partial_fit_request(sequence_ids="visit"))
         model = reopen(model.set_output(transform="pandas"))
         for start in (0, 120):
-            model.partial_fit(FRAME[start : start + 120], visit=np.arange(120) // 10)
+            model.partial_fit(
+                FRAME[start : start + 120], visit=(start + np.arange(120)) // 10
+            )
             model = reopen(model)
     assert model[-1].transition_counts().sum() == 24 * 9
     assert isinstance(model.transform(FRAME), pd.DataFrame)

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from sklearn.cluster import MiniBatchKMeans
 
-from skstream import EMGaussianMixture, KMedoids, MarkovChain, SplineTrajectoryKMeans
+from skstream import (
+    EMGaussianMixture,
+    FBPCluStream,
+    KMedoids,
+    MarkovChain,
+    SplineTrajectoryKMeans,
+)
 from skstream.datasets import make_trajectories
 from skstream.streaming import fit_stream, load, save
 
@@ -33,9 +39,12 @@ MODELS = {
         .set_params(interleaved=True)
         .partial_fit(X[:2], sequence_ids=[1, 2])
     ),
-    "interleaved": lambda: MarkovChain(interleaved=True).fit(
-        GROUPS, sequence_ids=np.arange(240) % 7
-    ),
+    **{
+        f"clock of {n}": lambda n=n: FBPCluStream(2, window_size="4s").partial_fit(
+            X[:n], timestamps=np.arange(n).astype("M8[s]")
+        )
+        for n in (3, 83)
+    },
     "chain": lambda: MarkovChain().fit(GROUPS),
     "spread": lambda: KMedoids(3, metric="mahalanobis").fit(X),
     "long": lambda: SplineTrajectoryKMeans(columns=(0, 1, 2)).fit(

@@ -1,7 +1,6 @@
 """Frames, their columns and their cells, stored as simpler values."""
 
 import datetime as dt
-import re
 from copy import deepcopy
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -11,7 +10,8 @@ from scipy.sparse import issparse
 
 from ..._core.foreign import require
 from ..._core.tables import is_of
-from .values import Kind, as_tzinfo, instance_of, zone_name
+from ..._core.zones import as_tzinfo, iana_name
+from .values import Kind, instance_of, zone_name
 
 # The polars dtypes that can be stored, with their options.
 _POLARS_TYPES: dict[str, tuple[str, ...]] = {
@@ -47,11 +47,9 @@ def _timestamp(utc: np.datetime64, zone: Any) -> Any:
 def _split_zoned(times: Any) -> tuple[Any, ...]:
     """Give pandas' zoned times in UTC, their zone, and whether that is dateutil's."""
     zone, utc = times.tz, np.asarray(times.tz_convert(None))
-    name = getattr(zone, "key", getattr(zone, "zone", None))
+    name = iana_name(zone)
     is_dateutil = type(zone).__module__.startswith("dateutil")
-    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w.*)'\)", repr(zone)):
-        name = found[1]
-    elif is_dateutil and repr(zone) in ("tzlocal()", "tzfile('/etc/localtime')"):
+    if is_dateutil and repr(zone) in ("tzlocal()", "tzfile('/etc/localtime')"):
         name = "local"
     if name is None and zone.utcoffset(None) is None:
         raise ValueError(f"the zone {zone!r} has no name")

@@ -174,9 +174,17 @@ def _mixture(sizes: _Sizes, model: Any) -> None:
 
 def _fbp(sizes: _Sizes, model: Any) -> None:
     state, params = model._state, model._params
-    sizes = sizes.given(w=params["window_size"], k=params["n_clusters"])
-    found = sizes.check(state, pending="f m d")
-    _require(found["m"] < sizes["w"], "the rows of the unfinished window")
+    clock, size = state.timing.clock, params["window_size"]
+    by_clock = not isinstance(size, int | np.integer) or isinstance(
+        size, np.timedelta64
+    )
+    _require(by_clock or clock is None, "having a clock")
+    size = (clock.size if clock else 0) if by_clock else size
+    sizes = sizes.given(w=size, k=params["n_clusters"])
+    n_pending = sizes.check(state, pending="f m d")["m"]
+    sizes.given(m=0 if size else n_pending).check(state.timing, waiting="i m")
+    is_short = n_pending < size if size else state.n_windows == state.n_learned == 0
+    _require(is_short, "the rows of the unfinished window")
     if state.macro is not None:
         sizes.check(state.macro, centers="f k 5 w", counts="f k")
     snapshots = [*state.snapshots, state.present]

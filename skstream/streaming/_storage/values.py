@@ -7,12 +7,12 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import UUID
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from scipy import sparse
 
 from ..._core.tables import is_of
+from ..._core.zones import as_tzinfo
 
 
 class Kind(NamedTuple):
@@ -44,13 +44,6 @@ def zone_name(moment: Any) -> str | dt.timedelta | None:
     """Give a time zone as its IANA name, or failing that as its offset."""
     zone = moment.tzinfo
     return getattr(zone, "key", getattr(zone, "zone", None)) or moment.utcoffset()
-
-
-def as_tzinfo(zone: str | dt.timedelta | None) -> dt.tzinfo | None:
-    """Undo `zone_name`."""
-    if zone is None:
-        return None
-    return ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(zone)
 
 
 def _clock(cls: Any) -> Kind:

@@ -1,0 +1,73 @@
+"""Time zones, and what the clocks on the wall show in them. Times are microseconds."""
+
+import datetime as dt
+import re
+from typing import Any, TypeAlias
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from .typing import Ints
+
+SECOND = 10**6
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+# An IANA name, a fixed offset, or None for times that have no zone.
+Zone: TypeAlias = str | dt.timedelta | None
+
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+# Python's dates run from the year 1 to 9999.
+_DAYS = (-719_000, 2_932_000)
+
+
+def iana_name(tzinfo: Any) -> str | None:
+    """Return the name of a zone of zoneinfo, pytz or dateutil, if it has one."""
+    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w.*)'\)", repr(tzinfo)):
+        return found[1]
+    return getattr(tzinfo, "key", getattr(tzinfo, "zone", None))
+
+
+def as_zone(zone: Any) -> Zone:
+    """Turn a tzinfo, or the text that Arrow has for one, into what can be stored."""
+    if isinstance(zone, str):
+        is_offset = zone.startswith(("+", "-"))
+        return dt.datetime.strptime(zone, "%z").utcoffset() if is_offset else zone
+    if zone is None or (name := iana_name(zone)):
+        return zone and name
+    if (offset := zone.utcoffset(None)) is None:
+        raise ValueError(
+            f"The time zone {zone!r} has no name. Convert the times to one such as "
+            "'Europe/Paris'."
+        )
+    return offset
+
+
+def as_tzinfo(zone: Zone) -> dt.tzinfo | None:
+    """Undo `as_zone`."""
+    if zone is None:
+        return None
+    return ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(zone)
+
+
+def offsets(zone: Zone, utc: Ints) -> Ints:
+    """Return how far the zone's clocks are ahead of UTC at each moment."""
+    tzinfo, unit = as_tzinfo(zone), dt.timedelta(microseconds=1)
+    if not isinstance(zone, str):
+        return np.full(len(utc), zone // unit if zone else 0)
+
+    def at(moments: Ints) -> Ints:
+        local = ((_EPOCH + unit * t).astimezone(tzinfo) for t in moments.tolist())
+        return np.array([(t.utcoffset() or 0 * unit) // unit for t in local], np.int64)
+
+    # Only on a day whose two ends differ need each moment be looked up.
+    days, which = np.unique(np.clip(utc // DAY, *_DAYS), return_inverse=True)
+    found, later = at(days * DAY)[which], at((days + 1) * DAY)[which]
+    found[found != later] = at(utc[found != later])
+    return found
+
+
+def from_wall(zone: Zone, wall: Ints) -> Ints:
+    """Return when the clocks first showed each time, or else jumped over it."""
+    early, late = (wall - offsets(zone, wall + side) for side in (-DAY, DAY))
+    is_early, is_late = (t + offsets(zone, t) == wall for t in (early, late))
+    return np.where(is_late & ~is_early, late, early)

@@ -1,0 +1,205 @@
+"""Windows by the clock: each row gets a place on an even grid of time steps.
+
+Steps that no row has are rows of NaN, so all else works on windows of a fixed number of
+rows. The grid follows the clock on the wall. An hour that summer time skips is then a
+gap, and one that it repeats counts once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.limits import check_memory
+from ..._core.times import read_duration
+from ..._core.typing import Floats, Ints, Rows, Table
+from ..._core.zones import DAY, HOUR, SECOND, from_wall, offsets
+from .stamps import Calendar, Stamps, mixed_offsets, read_stamps
+
+# The time step is read from the first rows: at most and at least this many.
+MOST_ROWS, _FEWEST_ROWS = 1000, 4
+# A jump is taken for a wrong date if it is longer than both of these.
+_LONGEST_PAUSE, _LONGEST_IN_WINDOWS = 3653 * DAY, 30
+_RESAMPLE = "Bring the rows to even steps first, as with X.resample(step).mean()."
+
+
+class Clock(NamedTuple):
+    """A grid of windows and their steps. All times are in microseconds."""
+
+    calendar: Calendar
+    origin: int  # what the clock showed when window 0 began
+    length: int  # of a window
+    size: int  # its steps
+    phase: int  # how long after its step begins a row is stamped
+    offset: int  # from UTC, at the first row
+    follows_wall: bool  # or else that offset holds for good
+
+    def wall(self, micros: Ints) -> Ints:
+        """Return what this clock shows at these times."""
+        if self.follows_wall:
+            return micros + offsets(self.calendar.zone, micros)
+        return micros + self.offset
+
+    def starts(self, windows: Ints) -> Table:
+        """Return the times at which windows begin, for the user."""
+        wall, zone = self.origin + self.length * windows, self.calendar.zone
+        utc = from_wall(zone, wall) if self.follows_wall else wall - self.offset
+        return self.calendar.times(utc)
+
+    def position(self, time: Table, name: str) -> float:
+        """Return a date in windows. One with no zone is read in the stream's."""
+        micros, calendar = read_stamps([time], name)
+        if calendar == Calendar() and not self.calendar.is_elapsed:
+            micros = from_wall(self.calendar.zone, micros)
+        elif calendar.describe() != self.calendar.describe():
+            raise ValueError(
+                f"{name}={time!r} does not suit a stream of {self.calendar.describe()}."
+            )
+        return float(self.wall(micros)[0] - self.origin) / self.length
+
+
+class Placed(NamedTuple):
+    """Rows on a grid."""
+
+    steps: Ints  # each row's, counted from the start of window 0
+    counted: Ints | None  # the rows that are the first in theirs; None for all
+
+
+class OnGrid:
+    """Stands in for `Rows`: a slice has a row for each step, NaN where X has none."""
+
+    def __init__(self, X: Rows, placed: Placed, first_step: int) -> None:
+        self._X, self._rows = X, placed.counted
+        steps = placed.steps if self._rows is None else placed.steps[self._rows]
+        self._places = steps - first_step
+        self.shape = (int(self._places[-1]) + 1 if len(steps) else 0, X.shape[1])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, steps: slice) -> Floats:
+        start, stop, _ = steps.indices(len(self))
+        own = slice(*np.searchsorted(self._places, [start, max(start, stop)]))
+        rows = self._X[own if self._rows is None else self._rows[own]]
+        if len(rows) >= stop - start:
+            return rows
+        what = f"{stop - start:,} time steps, with those that have no row,"
+        check_memory((stop - start) * self.shape[1], what, "Use shorter partitions.")
+        filled = np.full((stop - start, self.shape[1]), np.nan)
+        filled[self._places[own] - start] = rows
+        return filled
+
+
+def window_length(window_size: Table) -> int:
+    """Read a `window_size` that is not a number of rows."""
+    if not (length := read_duration(window_size)) or length < 0:
+        raise ValueError(
+            "window_size must be an integer of at least 1, or a fixed duration such as "
+            f"'1D' or '15min'; got {window_size!r}. Months and years are not fixed."
+        )
+    return length
+
+
+def usual_step(gaps: Ints) -> float:
+    """Return the step between most rows, despite holes and jitter."""
+    short = np.sort(gaps)[len(gaps) // 4]
+    return float(np.median(gaps[(gaps >= short / 1.5) & (gaps <= short * 1.5)]))
+
+
+def check_calendar(known: Calendar, new: Calendar) -> None:
+    """Refuse times that cannot continue a stream."""
+    if new.describe() != known.describe():
+        raise ValueError(
+            f"The times are {new.describe()}, but the stream began with "
+            f"{known.describe()}. Convert them, as with tz_localize."
+        )
+    zones = known.zone, new.zone
+    if zones[0] != zones[1] and all(z and not isinstance(z, str) for z in zones):
+        raise mixed_offsets("X")
+
+
+def check_order(stamps: Stamps, last: int | None, length: int) -> None:
+    """Refuse times that repeat, go back or leap. `last` is that of the row before."""
+    micros, show = stamps.micros, stamps.calendar.show
+    before = np.append(micros[:1] - 1 if last is None else last, micros[:-1])
+    gaps = micros - before.astype(np.float64)
+    longest = max(_LONGEST_PAUSE, _LONGEST_IN_WINDOWS * length)
+    if not len(wrong := np.flatnonzero((micros <= before) | (gaps > longest))):
+        return
+    row = wrong[0]
+    earlier = f"{show(before[row])}, the time of the row before" + " this call" * (
+        not row
+    )
+    if abs(gaps[row]) > longest:
+        problem = f"is {abs(gaps[row]) / DAY / 365.25:,.0f} years from {earlier}"
+        way_out = "Mend or drop the stray date. If it was learned, call fit afresh."
+    elif micros[row] < before[row]:
+        problem, way_out = f"comes before {earlier}", "Sort the rows by time."
+    else:
+        problem, way_out = f"repeats {earlier}", "Drop or average the repeated rows."
+    if -HOUR <= gaps[row] <= 0 and stamps.calendar == Calendar():
+        way_out += " If summer time has ended, give the times their zone."
+    raise ValueError(f"The time {show(micros[row])} in row {row} {problem}. {way_out}")
+
+
+def _count_steps(length: int, step: float) -> int:
+    """Return the steps in a window: whole seconds long, if that is near `step`."""
+    if step >= 2 * SECOND and length % step:
+        near = np.arange(int(0.95 * step) // SECOND + 1, int(1.05 * step) // SECOND + 1)
+        if len(near := near[length % (near * SECOND) == 0] * SECOND):
+            step = near[np.abs(near - step).argmin()]
+    return round(length / step)
+
+
+def start_clock(stamps: Stamps, length: int, at_once: bool) -> Clock | None:
+    """Read the grid from a stream's first times; None if it should wait for more."""
+    micros, calendar = stamps.micros[:MOST_ROWS], stamps.calendar
+    if len(micros) < (2 if at_once else _FEWEST_ROWS):
+        return None
+    offset, step = (
+        int(offsets(calendar.zone, micros[:1])[0]),
+        usual_step(np.diff(micros)),
+    )
+    first = int(micros[0]) + offset
+    origin = first - first % DAY % length
+    if not (at_once or len(micros) == MOST_ROWS) and (
+        micros[-1] + offset + 1.5 * step < origin + length
+    ):
+        return None
+    if step > 1.1 * length:
+        raise ValueError(
+            f"The rows are {Calendar(None, True).show(step)} apart, which is longer "
+            "than window_size. Raise it."
+        )
+    size = _count_steps(length, step)
+    # Windows that divide an hour are the same in summer time, and so need lose none.
+    clock = Clock(calendar, origin, length, size, 0, offset, HOUR % length > 0)
+    turns = (micros + offset - origin) * (size / length)
+    phase = turns[0] + np.median(((turns - turns[0] + 0.5) % 1 - 0.5)[:50])
+    # A row stamped just before a step begins is that step's, a little early.
+    return clock._replace(phase=round(((phase + 0.05) % 1 - 0.05) * length / size))
+
+
+def place(clock: Clock, micros: Ints, latest: int | None = None) -> Placed:
+    """Put rising times on the grid, after the step `latest`."""
+    wall, step = clock.wall(micros), clock.length / clock.size
+    # Rows may keep their pace by the wall, or in spite of it.
+    by_wall, by_pace = (
+        (t - (clock.origin + clock.phase)) / step for t in (wall, micros + clock.offset)
+    )
+    steps = np.floor(by_wall + 0.5).astype(np.int64)
+    errors = np.minimum(np.abs(by_wall - steps), np.abs(by_pace - np.rint(by_pace)))
+    reached = np.append(steps[:1] - 1 if latest is None else latest, steps[:-1])
+    is_new = steps > np.maximum.accumulate(reached)
+    is_wrong, again = errors > 0.3, np.flatnonzero(~is_new)
+    if len(again):
+        earlier = micros[again] - int(2 * max(HOUR, step))
+        is_wrong[again] |= clock.wall(earlier) - earlier <= (wall - micros)[again]
+    if is_wrong.any():
+        row = is_wrong.argmax()
+        raise ValueError(
+            f"The time {clock.calendar.show(micros[row])} in row {row} is "
+            f"{'between two' if is_new[row] else 'a second one in one'} of the steps "
+            f"of {Calendar(None, True).show(step)} that the stream began with and that "
+            f"make up a window. {_RESAMPLE}"
+        )
+    return Placed(steps, np.flatnonzero(is_new) if len(again) else None)
