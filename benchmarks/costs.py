@@ -124,6 +124,7 @@ def latency(scale):
         chunks = list(X[:n_calls, None])
         if hasattr(model, "columns"):
             chunks = [X[X[:, 0] == subject] for subject in np.unique(X[:, 0])[:n_calls]]
+        model.partial_fit(chunks[0]).predict(chunks[0])  # compiles
         times = (
             best_time(partial(call_each, method, chunks)) / len(chunks)
             for method in (model.partial_fit, model.predict)

@@ -85,6 +85,12 @@ def contestants(k, size, first, seed):
         "river `DBSTREAM`": [
             River(cluster.DBSTREAM(radius, fading_factor=1 / size)) for radius in radii
         ],
+        "river `DenStream`": [
+            River(
+                cluster.DenStream(1, epsilon=r, n_samples_init=size, stream_speed=size)
+            )
+            for r in radii
+        ],
     }
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import unspelled
+from .cells import unspelled, warn_of_padding
 from .compile import kernel
 from .parameters import check_flag, check_integer
 from .report import hint
@@ -116,13 +116,14 @@ def keys_of(ids: NDArray[Any]) -> Ints:
 
 
 def with_kinds(table: OpenIds, ids: NDArray[Any], where: str) -> OpenIds:
-    """Refuse a stream whose ids are now numbers and now their text."""
-    number, text = table.number, table.text
+    """Refuse ids that are now numbers and now their text, and warn of stray spaces."""
+    number, text, padded = table.number, table.text, []
     cells = ids[:1].tolist() if ids.dtype.kind in "iubf" else ids.tolist()
     for id_ in dict.fromkeys(cells) if ids.dtype.kind not in "mM" else ():
         if isinstance(id_, str):
             if text is None and not isinstance(unspelled(id_), str):
                 text = str(id_)
+            padded += [id_] if id_ != id_.strip() else []
         elif number is None and isinstance(id_, int | float | np.integer | np.floating):
             number = id_.item() if isinstance(id_, np.generic) else id_
     if number is not None and text is not None:
@@ -132,6 +133,10 @@ def with_kinds(table: OpenIds, ids: NDArray[Any], where: str) -> OpenIds:
             "guesses the type of each chunk anew: give it dtype=str for this column, "
             "or convert one kind."
         )
+    if padded:
+        bare = np.array([id_.strip() for id_ in padded], object)
+        is_known = np.isin(keys_of(bare), np.append(table.keys, keys_of(ids)))
+        warn_of_padding(bare[is_known], padded, where)
     return table._replace(number=number, text=text)
 
 

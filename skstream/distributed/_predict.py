@@ -71,7 +71,7 @@ def predict(estimator: Any, data: Any, *, method: str = "predict") -> Any:
     answer = partial(_answer, getattr(copy.copy(estimator), method), none)
     if isinstance(clusterer, FBPCluStream):
         size = clusterer.cluster_centers_.shape[-1]
-        blocks = _by_window(answer, parts, sizes, size, clusterer._is_by_clock())
+        blocks = _by_window(answer, parts, sizes, size, bool(clusterer.time_step_))
     elif (id_column := getattr(clusterer, "id_column_", None)) is not None:
         columns = SimpleNamespace(**learned_columns(estimator))
         read_ids = partial(_read_ids, columns, id_column)

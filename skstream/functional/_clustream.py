@@ -75,9 +75,8 @@ class _State(NamedTuple):
 
 def _is_count(window_size: Any) -> bool:
     """Tell a number of rows, valid or not, from a duration."""
-    return isinstance(window_size, Number) and not isinstance(
-        window_size, np.timedelta64
-    )
+    is_duration = isinstance(window_size, np.timedelta64)  # an integer to NumPy
+    return isinstance(window_size, Number) and not is_duration
 
 
 class FBPCluStream(ClusterMixin, PartitionedEstimator):
@@ -143,6 +142,8 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
     window_starts_ : pandas Index, or ndarray without pandas
         When each window that the latest call finished began. For windows in rows it
         is None, unless all rows had evenly spaced times.
+    time_step_ : timedelta or None
+        The step that windows by duration have read from the first rows.
     novelty_ : ndarray of float
         For each window that the latest call finished, its `novelty` just before it
         was learned; 0 for the first window of all.
@@ -400,6 +401,11 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         if self._is_by_clock():
             return self._state.timing.pace.calendar.times(np.empty(0, np.int64))
         return None
+
+    @property
+    def time_step_(self) -> timedelta | None:
+        clock = self._seen().timing.clock
+        return timedelta(microseconds=clock.length / clock.size) if clock else None
 
     @property
     def snapshot_times_(self) -> Ints:

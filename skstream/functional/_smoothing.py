@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._core.blocks import as_block
-from .._core.compile import kernel
+from .._core.compile import kernel, reduction
 from .._core.splines import diagonalize, pspline_basis, smoothing_grid
 from .._core.typing import Floats, Ints
 
@@ -88,7 +88,7 @@ def _missed_shape(raw: Floats, curves: Floats) -> Floats:
     return np.divide(excess, noise, out=1.0 * (noise == 0), where=noise > 0)
 
 
-@kernel
+@reduction
 def _describe_residuals(
     raw: Floats, curves: Floats, counts: Floats, means: Floats, variances: Floats
 ) -> None:
@@ -98,8 +98,10 @@ def _describe_residuals(
             n, total, squares = 0.0, 0.0, 0.0
             for i in range(raw.shape[2]):
                 gap = raw[w, t, i] - curves[w, t, i]
-                if gap == gap:
-                    n, total, squares = n + 1, total + gap, squares + gap * gap
+                n += 1.0 if gap == gap else 0.0
+                gap = gap if gap == gap else 0.0
+                total += gap
+                squares += gap * gap
             counts[w, t], means[w, t] = n, total / max(n, 1.0)
             scatter = max(squares - total * means[w, t], 0.0)
             variances[w, t] = scatter / (n - 1) if n > 1 else np.nan
@@ -118,11 +120,12 @@ def _blend(raw: Floats, curves: Floats, shares: Floats) -> None:
                 value = raw[w, t, i]
                 low[i] = value if value < low[i] else low[i]
                 high[i] = value if value > high[i] else high[i]
+        share = shares[w]
         for t in range(n_points):
             for i in range(n_streams):
                 curve, value = curves[w, t, i], raw[w, t, i]
-                if value == value and shares[w]:
-                    curve = value + (1 - shares[w]) * (curve - value)
+                moved = value + (1 - share) * (curve - value)
+                curve = moved if (value == value) & (share > 0) else curve
                 curve = low[i] if curve < low[i] else curve
                 curves[w, t, i] = high[i] if curve > high[i] else curve
 

@@ -259,10 +259,8 @@ class TemporalClusterer(ClusterMixin, ChainModel):
     ) -> tuple[Floats, Ints]:
         """Simulate rows and their labels, as `EMM.sample` does."""
         rng = check_random_state(random_state)
-        path, spreads = (
-            self._walk(n_steps, state, sequence_id, rng),
-            self._state.spreads,
-        )
+        path = self._walk(n_steps, state, sequence_id, rng)
+        spreads = self._state.spreads
         X = draw_rows(spreads.centers()[path], spreads.variances()[path], rng, False)
         return X, self.state_ids_[path]
 
@@ -380,9 +378,7 @@ class TemporalClusterer(ClusterMixin, ChainModel):
             table = None if table is None else take_rows(table, np.arange(len(rows)))
             self._hold(rows, table, marks, log)
             return
-        labels = (
-            self._cluster(rows, table, whole) if len(rows) else np.empty(0, np.int64)
-        )
+        labels = self._cluster(rows, table, whole) if len(rows) else self.labels_[:0]
         bits = self._count(rows, labels, marks, log)
         self.labels_[present] = np.maximum(labels[len(waiting) :], -1)
         self.surprise_[present] = bits[len(waiting) :]

@@ -192,13 +192,15 @@ def _transplant(
     covariances = rival.components.covariances[changed]
     total = max(old.weight.sum(), LIGHTEST)
     shares = np.maximum(donor.weight / rival.moments.weight.sum(), LIGHTEST)
-    shares *= moments.weight.sum() / total
+    shares *= moments.weight.sum() / total  # of the old weight; they add up to about 1
     doubts = doubts[changed] + LIGHTEST
     doubts /= doubts.sum()
     origin = doubts @ donor.mean
     gaps, target = donor.mean - origin, old.weight @ (old.mean - origin) / total
     factor = precision_factors(np.tensordot(doubts, covariances, 1)[None])[0]
 
+    # With L the levers and b the whitened error of the mean, the weights move by
+    # root(doubts) L (L'L + I)^-1 b. The SVD gives that without a d by d system.
     levers = np.sqrt(doubts)[:, None] * whiten(gaps, factor)
     u, s, vt = np.linalg.svd(levers, full_matrices=False)
     pulls = u @ (s / (1 + s**2) * (vt @ whiten(target - shares @ gaps, factor)))

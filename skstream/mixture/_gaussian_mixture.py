@@ -95,7 +95,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         its variance in every component. Unlike scikit-learn's, it does not depend on
         units. 0 also lifts the floor (see Notes), which gives plain EM.
     decay : float, default=0.0
-        In `partial_fit`, each row fades all before it by ``2 ** -decay``.
+        In `partial_fit`, each row fades all before it by ``2 ** -decay``, and the
+        components follow drift. Covariances that differ only by chance are pooled.
     reseed : bool, default=True
         In `partial_fit`, move a dead or redundant component, and its label, to where
         the rows are badly explained. This keeps a bounded sample of the stream.
@@ -232,7 +233,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         """Learn more rows by online EM.
 
         A stream's first ``max(1000, 10 * n_components * n_features)`` rows are kept
-        and refitted by batch EM as they accumulate, so small chunks do no harm.
+        and refitted by batch EM as they accumulate, so small chunks do no harm. With
+        `decay`, that ends after four half-lives.
 
         Parameters
         ----------
@@ -610,11 +612,10 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
         if warm_up is not None:
             self._warm_up(warm_up, X, weights)
         elif fit is not None:
-            watch = (
-                (watch or start_watch(fit, seed, self.decay))
-                if self._reseeds()
-                else None
-            )
+            if not self._reseeds():
+                watch = None
+            elif watch is None:
+                watch = start_watch(fit, seed, self.decay)
             fit, watch = online_em(fit, watch, X, weights, self._settings())
             self._adopt(fit, None, watch)
 

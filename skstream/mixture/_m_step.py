@@ -120,6 +120,7 @@ def _raised(covariances: Floats, covariance_type: str, floor: Floor) -> Floats:
     values, axes = np.linalg.eigh(covariances[thin] / units)
     lacking = axes * np.sqrt(np.maximum(1 - values, 0.0))[:, None]
     covariances[thin] += lacking @ lacking.transpose(0, 2, 1) * units
+    diagonals[thin] *= 1 + 1e-12  # and so can those of what it has just gained
     return covariances
 
 

@@ -86,7 +86,7 @@ def _ask_about_windows(
     model: Any, X: Table, times: Table
 ) -> tuple[Ints, Floats, Table]:
     """Return the labels, novelty and times of the windows of X."""
-    is_by_clock = model._is_by_clock()
+    is_by_clock = model.time_step_ is not None
     stamps = times if is_by_clock and np.shape(times) == (count_rows(X),) else None
     labels = model.predict_windows(X, timestamps=stamps)
     scores = model.novelty(X, timestamps=stamps)
@@ -171,10 +171,8 @@ class TimelineDisplay(Display):
             times = _own_times(X)
         first, stride = 0, 1
         if hasattr(model, "predict_windows"):
-            names, stride = (
-                ["window", "cluster", "novelty"],
-                model.cluster_centers_.shape[2],
-            )
+            names = ["window", "cluster", "novelty"]
+            stride = model.cluster_centers_.shape[2]
             if X is None:
                 labels, scores = model.window_labels_, model.novelty_
                 first = model.n_windows_ - len(labels)

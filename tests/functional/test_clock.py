@@ -114,6 +114,7 @@ def test_rows_may_keep_their_pace_in_spite_of_summer_time(start, hours):
     frame = sensors(start, 28, f"{hours}h", "UTC").tz_convert("Europe/Paris")
     model = daily("2D").fit(frame)
     assert model.cluster_centers_.shape[2] == 48 // hours
+    assert model.time_step_ == timedelta(hours=hours)
     assert (model.window_starts_.hour == 0).all()
     assert model.n_windows_ == 14
 

@@ -311,6 +311,12 @@ def test_ids_that_turn_from_numbers_to_text_are_refused_and_nothing_is_lost(make
     assert_same(before, learned(model))
 
 
+def test_an_id_that_returns_with_spaces_is_warned_of():
+    chain = MarkovChain(interleaved=True).fit([0, 0], sequence_ids=["a", " b"])
+    with pytest.warns(UserWarning, match="both 'a' and 'a '"):
+        chain.partial_fit([0, 0], sequence_ids=["a ", " b"])
+
+
 @each_model
 def test_bad_parameters(make):
     for params in ({"max_open": 0}, {"max_open": 1.5}, {"interleaved": "yes"}):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.compile import kernel, subroutine
+from ..._core.compile import inner, kernel, subroutine
 from ..._core.fading import SMALLEST_SCALE, fold_scale
 from ..._core.open_ids import follow
 from ..._core.typing import Bools, Floats, Ints
@@ -117,7 +117,7 @@ def _rank(rising: Ints, value: int) -> int:
     return low
 
 
-@subroutine
+@inner
 def _position(ids: Ints, label: int) -> int:
     """Find a label of 0 or more among rising ids, or return -1."""
     if label < len(ids) and ids[label] == label:
