@@ -194,6 +194,12 @@ def test_rows_may_be_stamped_late_or_with_jitter(shift, jitter):
     assert_alike(daily().fit(moved), daily().fit(frame))
 
 
+def test_without_pandas_the_starts_are_in_utc(monkeypatch):
+    model = daily().fit(sensors(tz="Asia/Tokyo"))
+    monkeypatch.setattr("skstream.functional._time.stamps.find_spec", lambda _: None)
+    assert model.window_starts_[0] == np.datetime64("2024-03-03T15:00")
+
+
 def test_short_windows_count_from_midnight_and_long_ones_from_the_first_day():
     frame = sensors("2024-03-06 14:00")
     assert daily("6h").fit(frame).window_starts_[0] == pd.Timestamp("2024-03-06 12:00")
