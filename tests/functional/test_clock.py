@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from dateutil.tz import gettz
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -81,7 +82,7 @@ def test_a_query_that_starts_in_mid_window_is_aligned(start):
         ("Europe/Paris", "2024-10-21"),
         ("America/Sao_Paulo", "2017-10-09"),  # where the change is at midnight
         ("America/Sao_Paulo", "2018-02-12"),
-        ("dateutil/Australia/Melbourne", "2016-03-28"),
+        ("Australia/Melbourne", "2016-03-28"),
     ],
 )
 @pytest.mark.parametrize("freq", ["h", "20min"])
@@ -166,6 +167,7 @@ def test_what_is_no_fixed_duration_is_refused(size):
         lambda t: t.as_unit("s"),
         lambda t: pd.Series(t),
         lambda t: list(t.to_pydatetime()),
+        lambda t: [x.astimezone(gettz("Asia/Kolkata")) for x in t.to_pydatetime()],
         lambda t: t.astype(str),
         lambda t: [x.isoformat() for x in t],
         lambda t: t.tz_localize(None).to_period("h"),
