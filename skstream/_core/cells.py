@@ -11,6 +11,11 @@ from .report import warn
 from .typing import Floats, Ints
 
 REAL_KINDS = "fiub"
+# How a refusal of numbers beside their own text ends.
+MIXED_ADVICE = (
+    "counting earlier rows, and a number never equals its text. read_csv guesses the "
+    "type of each chunk anew: give it dtype=str for this column, or convert one kind."
+)
 _SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eE][-+]?\d+)?"
 _LOCAL_NUMBER = re.compile(
     rf"{_SIGN}(?:\d*[.,]?\d+{_EXPONENT}|\d{{1,3}}(?:[.,'\u2019\s]\d{{3}})+(?:[.,]\d+)?)"
@@ -169,11 +174,7 @@ def check_spelling(keys: Iterable[Any], where: str) -> None:
 def mixed_error(where: str, *keys: Any) -> ValueError:
     """Return the error for two ids or categories, of which one is text."""
     first, second = (k.item() if isinstance(k, np.generic) else k for k in keys)
-    return ValueError(
-        f"{where} has both {first!r} and {second!r}, counting earlier rows, and a "
-        "number never equals its text. read_csv guesses the type of each chunk anew: "
-        "give it dtype=str for this column, or convert one kind."
-    )
+    return ValueError(f"{where} has both {first!r} and {second!r}, {MIXED_ADVICE}")
 
 
 def warn_of_padding(known: Iterable[Any], new: Iterable[Any], where: str) -> None:

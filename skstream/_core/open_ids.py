@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import unspelled, warn_of_padding
+from .cells import MIXED_ADVICE, unspelled, warn_of_padding
 from .compile import kernel
 from .parameters import check_flag, check_integer
 from .report import hint
@@ -115,7 +115,7 @@ def keys_of(ids: NDArray[Any]) -> Ints:
     return (keys * _SPREAD).view(np.int64)
 
 
-def with_kinds(table: OpenIds, ids: NDArray[Any], where: str) -> OpenIds:
+def with_kinds(table: OpenIds, ids: NDArray[Any], keys: Ints, where: str) -> OpenIds:
     """Refuse ids that are now numbers and now their text, and warn of stray spaces."""
     number, text, padded = table.number, table.text, []
     cells = ids[:1].tolist() if ids.dtype.kind in "iubf" else ids.tolist()
@@ -129,13 +129,11 @@ def with_kinds(table: OpenIds, ids: NDArray[Any], where: str) -> OpenIds:
     if number is not None and text is not None:
         raise ValueError(
             f"{where} has both numbers ({number!r}) and numbers as text ({text!r}), "
-            "counting earlier rows, and a number never equals its text. read_csv "
-            "guesses the type of each chunk anew: give it dtype=str for this column, "
-            "or convert one kind."
+            + MIXED_ADVICE
         )
     if padded:
         bare = np.array([id_.strip() for id_ in padded], object)
-        is_known = np.isin(keys_of(bare), np.append(table.keys, keys_of(ids)))
+        is_known = np.isin(keys_of(bare), np.append(table.keys, keys))
         warn_of_padding(bare[is_known], padded, where)
     return table._replace(number=number, text=text)
 

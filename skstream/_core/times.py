@@ -2,17 +2,23 @@
 
 import datetime as dt
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .cells import is_blank, is_local_number, read_numbers, spelled_number
-from .tables import as_column
+from .tables import as_column, is_of
 from .typing import Floats, Table
 from .validation import check_values
+from .zones import DAY, HOUR, SECOND
 
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
+# What NumPy reads just as `_parse` does.
+_PLAIN_DATE = re.compile(
+    r"(?!0000)\d{4}-\d\d-\d\d([ T]\d\d(:\d\d(:\d\d(\.\d{1,9})?)?)?)?", re.ASCII
+)
 _MONTH = re.compile(r"\d{4}-\d\d")
 _YEAR_FIRST = re.compile(r"^(\d{4})/(\d\d)/(\d\d)")
 _LOCAL_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{2,4}\b.*")
@@ -24,11 +30,11 @@ _AMOUNT = re.compile(r"\s*(\d+(?:\.\d+)?)?\s*([A-Za-z]+)\s*")
 _MICROSECONDS = {
     name: length
     for names, length in {
-        "W w week weeks": 7 * 86_400 * 10**6,
-        "D d day days": 86_400 * 10**6,
-        "h H hr hour hours": 3600 * 10**6,
-        "min m T minute minutes": 60 * 10**6,
-        "s S sec second seconds": 10**6,
+        "W w week weeks": 7 * DAY,
+        "D d day days": DAY,
+        "h H hr hour hours": HOUR,
+        "min m T minute minutes": 60 * SECOND,
+        "s S sec second seconds": SECOND,
         "ms": 1000,
         "us": 1,
     }.items()
@@ -42,9 +48,23 @@ def looks_like_date(text: str) -> bool:
     return bool(is_local) or _parse(text) is not None
 
 
+def time_cells(column: Table) -> NDArray[Any]:
+    """Do what `as_column` does, but convert at once the dates that need no objects."""
+    if is_of(column, "pandas", "PeriodIndex"):
+        column = column.to_timestamp()
+    if is_of(column, "pandas", "DatetimeIndex"):
+        return np.asarray(column if column.tz is None else column.tz_convert(None))
+    cells = as_column(column)
+    if cells.dtype.kind in "OUT" and cells.ndim == 1 and len(cells):
+        with suppress(TypeError, ValueError):
+            if all(map(_PLAIN_DATE.fullmatch, cells.tolist())):
+                return cells.astype("M8[us]")
+    return cells
+
+
 def read_times(column: Table, where: str) -> NDArray[Any]:
     """Return numbers, `datetime64` in UTC or `timedelta64`; NaN or NaT if missing."""
-    cells = as_column(column)
+    cells = time_cells(column)
     if cells.ndim != 1:
         raise ValueError(f"{where} must be one-dimensional; got shape {cells.shape}.")
     if cells.dtype.kind in "OUT":

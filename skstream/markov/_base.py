@@ -8,14 +8,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, check_random_state
 
 from .._core.base import StreamEstimator
 from .._core.fading import fade_factor
 from .._core.foreign import require
 from .._core.limits import check_memory
+from .._core.moments import Spreads
 from .._core.parameters import check_flag, check_integer, check_number, is_integer
-from .._core.typing import Floats, Ints, Rows, Table
+from .._core.typing import Floats, Ints, Rows, Seed, Table
+from ._model.density import draw_rows, expected_row
 from ._transitions.chain import (
     Chain,
     count_matrix,
@@ -419,6 +421,75 @@ class ChainModel(StreamEstimator):
             before = open_positions(chain, path.keys)
         bits[path.rows] = surprise_bits(chain, path, before)
         return bits
+
+
+class RowChainModel(ChainModel):
+    """One whose states stand for rows of numbers, which it can forecast and draw."""
+
+    @property
+    @abstractmethod
+    def cluster_centers_(self) -> Floats: ...
+
+    @abstractmethod
+    def _spreads(self) -> Spreads:
+        """Return the moments of each state's rows."""
+
+    def _is_positive(self) -> bool:
+        """Tell whether rows can have only positive values."""
+        return False
+
+    def forecast_row(
+        self,
+        n_steps: int = 1,
+        state: int | None = None,
+        *,
+        sequence_id: Hashable = None,
+    ) -> Floats:
+        """Return the expected row some steps ahead: the centres weighted by `forecast`.
+
+        Parameters
+        ----------
+        n_steps : int, default=1
+        state, sequence_id
+            As in `forecast`.
+
+        Returns
+        -------
+        ndarray of shape (n_features,)
+            NaN for a feature that no possible state has seen.
+        """
+        chances = self.forecast(n_steps, state, sequence_id=sequence_id)
+        return expected_row(self.cluster_centers_, chances)
+
+    def sample(
+        self,
+        n_steps: int = 1,
+        state: int | None = None,
+        random_state: Seed = None,
+        *,
+        sequence_id: Hashable = None,
+    ) -> tuple[Floats, Ints]:
+        """Simulate the rows that follow a state.
+
+        Each is its state's centre plus noise with the variance of that state's rows.
+
+        Parameters
+        ----------
+        n_steps : int, default=1
+        state, sequence_id
+            As in `forecast`.
+        random_state : int, RandomState instance or None, default=None
+
+        Returns
+        -------
+        X : ndarray of shape (n_steps, n_features)
+        states : ndarray of shape (n_steps,)
+        """
+        rng = check_random_state(random_state)
+        path = self._walk(n_steps, state, sequence_id, rng)
+        variances, positive = self._spreads().variances(), self._is_positive()
+        X = draw_rows(self.cluster_centers_[path], variances[path], rng, positive)
+        return X, self.state_ids_[path]
 
 
 def is_label(value: Any) -> bool:

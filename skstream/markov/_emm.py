@@ -1,6 +1,5 @@
 """The extensible Markov model."""
 
-from collections.abc import Hashable
 from copy import copy
 from functools import partial
 from operator import itemgetter
@@ -8,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
-from sklearn.utils import Bunch, check_random_state
+from sklearn.utils import Bunch
 
 from .._core.base import DistancesMixin, PartitionedEstimator
 from .._core.blocks import map_rows
@@ -31,12 +30,12 @@ from .._core.partitions import Partitions
 from .._core.report import progress, warn
 from .._core.typing import Floats, Ints, Rows, Seed, Table
 from .._core.validation import as_numbers, check_values
-from ._base import EditableChainModel, read_shares
+from ._base import EditableChainModel, RowChainModel, read_shares
 from ._clusters.search import Match, match_rows
 from ._clusters.states import Rules
 from ._markov_chain import MarkovChain, standalone
 from ._model import edits, reclustering
-from ._model.density import RowScores, StepDensity, draw_rows, expected_row
+from ._model.density import RowScores, StepDensity
 from ._model.learning import (
     Model,
     check_domain,
@@ -61,7 +60,13 @@ _RULE_PARAMETERS = itemgetter("metric", "center", "threshold", "decay", "max_sta
 _MATCHES = {"nn": Match(0.0, True), "exact": Match(1.0, False)}
 
 
-class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator):
+class EMM(
+    DistancesMixin,
+    ClusterMixin,
+    RowChainModel,
+    EditableChainModel,
+    PartitionedEstimator,
+):
     """Threshold clustering under an evolving Markov chain.
 
     A row joins the nearest state whose threshold it falls within, or starts a new
@@ -436,59 +441,6 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
         chain = self._state.chain
         return tabulate(chain, chain.ids, path, self._prior(prior), initial_transition)
 
-    def forecast_row(
-        self,
-        n_steps: int = 1,
-        state: int | None = None,
-        *,
-        sequence_id: Hashable = None,
-    ) -> Floats:
-        """Return the expected row some steps ahead: the centres weighted by `forecast`.
-
-        Parameters
-        ----------
-        n_steps : int, default=1
-        state, sequence_id
-            As in `forecast`.
-
-        Returns
-        -------
-        ndarray of shape (n_features,)
-            NaN for a feature that no possible state has seen.
-        """
-        chances = self.forecast(n_steps, state, sequence_id=sequence_id)
-        return expected_row(self.cluster_centers_, chances)
-
-    def sample(
-        self,
-        n_steps: int = 1,
-        state: int | None = None,
-        random_state: Seed = None,
-        *,
-        sequence_id: Hashable = None,
-    ) -> tuple[Floats, Ints]:
-        """Simulate the rows that follow a state.
-
-        Each is its state's centre plus noise with the variance of that state's rows.
-
-        Parameters
-        ----------
-        n_steps : int, default=1
-        state, sequence_id
-            As in `forecast`.
-        random_state : int, RandomState instance or None, default=None
-
-        Returns
-        -------
-        X : ndarray of shape (n_steps, n_features)
-        states : ndarray of shape (n_steps,)
-        """
-        rng = check_random_state(random_state)
-        path = self._walk(n_steps, state, sequence_id, rng)
-        variances, positive = self._spreads().variances(), self._rules()[0] == KL
-        X = draw_rows(self.cluster_centers_[path], variances[path], rng, positive)
-        return X, self.state_ids_[path]
-
     def split_state(
         self, state: int, centers: Table = None, shares: Table = None
     ) -> Self:
@@ -740,6 +692,9 @@ class EMM(DistancesMixin, ClusterMixin, EditableChainModel, PartitionedEstimator
 
     def _spreads(self) -> Spreads:
         return self._state.states.spreads()
+
+    def _is_positive(self) -> bool:
+        return self._rules()[0] == KL
 
     def _accept(self, model: Model, whole: bool = False) -> None:
         """Take on a model that has learned more, warning of its first eviction."""

@@ -310,11 +310,8 @@ class MarkovChain(EditableChainModel):
         chain, run, last = read_run(
             state.chain, sequence_ids, len(labels), self._mixing(), state.sequence_id
         )
-        run, fade, bits = (
-            found.marked(run),
-            fade_factor(self.decay),
-            np.zeros(len(labels)),
-        )
+        run = found.marked(run)
+        fade, bits = fade_factor(self.decay), np.zeros(len(labels))
         for rows in progress(slices(len(labels), SPAN), self.verbose, "Chain", "block"):
             chain = record(chain, labels[rows], run.part(rows), fade, bits[rows])
         self._state, self.surprise_ = _State(chain, state.labels, last), bits

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
-from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from .._core.base import StreamEstimator
@@ -24,11 +24,11 @@ from .._core.parameters import check_number, is_integer
 from .._core.report import progress
 from .._core.rows import join_rows, take_rows, widen_floats
 from .._core.tables import Sheet, check_not_a_row, open_named, open_table
-from .._core.typing import Bools, Floats, Ints, Rows, Seed, Table
+from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import check_values
-from ._base import ChainModel
+from ._base import RowChainModel
 from ._markov_chain import MarkovChain, standalone
-from ._model.density import RowScores, StepDensity, draw_rows, expected_row
+from ._model.density import RowScores, StepDensity
 from ._transitions.chain import Chain, locate, no_chain, with_states
 from ._transitions.recording import OUTLIER, SPAN, record
 from ._transitions.runs import Path, Run, make_path, read_run
@@ -73,7 +73,7 @@ def _inner_has(name: str) -> Callable[["TemporalClusterer"], bool]:
     return lambda self: hasattr(self.estimator, name)
 
 
-class TemporalClusterer(ClusterMixin, ChainModel):
+class TemporalClusterer(ClusterMixin, RowChainModel):
     """Any clusterer, with a Markov chain over the labels of consecutive rows.
 
     The chain adds forecasting, surprise and sequence scores. A row that is all NaN
@@ -238,32 +238,6 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         """
         return self._score_rows(X, sequence_ids).log_densities
 
-    def forecast_row(
-        self,
-        n_steps: int = 1,
-        state: int | None = None,
-        *,
-        sequence_id: Hashable = None,
-    ) -> Floats:
-        """Return the expected row some steps ahead, as `EMM.forecast_row` does."""
-        chances = self.forecast(n_steps, state, sequence_id=sequence_id)
-        return expected_row(self.cluster_centers_, chances)
-
-    def sample(
-        self,
-        n_steps: int = 1,
-        state: int | None = None,
-        random_state: Seed = None,
-        *,
-        sequence_id: Hashable = None,
-    ) -> tuple[Floats, Ints]:
-        """Simulate rows and their labels, as `EMM.sample` does."""
-        rng = check_random_state(random_state)
-        path = self._walk(n_steps, state, sequence_id, rng)
-        spreads = self._state.spreads
-        X = draw_rows(spreads.centers()[path], spreads.variances()[path], rng, False)
-        return X, self.state_ids_[path]
-
     @property
     def cluster_centers_(self) -> Floats:
         return self._seen().spreads.centers()
@@ -297,6 +271,9 @@ class TemporalClusterer(ClusterMixin, ChainModel):
         check_number("decay", self.decay)
         check_number("prior", self.prior)
         check_open_params(self.interleaved, self.max_open)
+
+    def _spreads(self) -> Spreads:
+        return self._state.spreads
 
     def _n_needed(self) -> int:
         name = size_parameter(estimator := self._params["estimator"])

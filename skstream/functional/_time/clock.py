@@ -155,10 +155,8 @@ def start_clock(stamps: Stamps, length: int, at_once: bool) -> Clock | None:
     micros, calendar = stamps.micros[:MOST_ROWS], stamps.calendar
     if len(micros) < (2 if at_once else _FEWEST_ROWS):
         return None
-    offset, step = (
-        int(offsets(calendar.zone, micros[:1])[0]),
-        usual_step(np.diff(micros)),
-    )
+    offset = int(offsets(calendar.zone, micros[:1])[0])
+    step = usual_step(np.diff(micros))
     first = int(micros[0]) + offset
     origin = first - first % DAY % length
     if not (at_once or len(micros) == MOST_ROWS) and (

@@ -54,7 +54,9 @@ def keep_pace(pace: Pace, stamps: Stamps | None, n_before: int, size: int) -> Pa
     pace = Pace(calendar, int(micros[-1]), step, first, pace.has_warned)
     if (gaps == step).all():
         return pace
-    holes = np.flatnonzero(gaps > 1.5 * step) if not pace.has_warned else gaps[:0]
+    pace = pace._replace(first=None)
+    if pace.has_warned or not len(holes := np.flatnonzero(gaps > 1.5 * step)):
+        return pace
     rows, gaps = holes + (not follows), gaps[holes]
     ends = micros[rows] + offsets(calendar.zone, micros[rows])
     is_routine = _is_routine(ends, gaps, (n_before + rows) % size == 0, step, size)
@@ -65,4 +67,4 @@ def keep_pace(pace: Pace, stamps: Stamps | None, n_before: int, size: int) -> Pa
             "week than earlier ones. For windows that follow the clock, pass a "
             "duration such as window_size='1D'. X.to_numpy() ends this warning."
         )
-    return pace._replace(first=None, has_warned=pace.has_warned or len(rows) > 0)
+    return pace._replace(has_warned=len(rows) > 0)

@@ -2,19 +2,17 @@
 
 import datetime as dt
 import re
-from contextlib import suppress
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.foreign import require
-from ..._core.tables import as_column, is_of
-from ..._core.times import read_times, zone_of
+from ..._core.tables import is_of
+from ..._core.times import read_times, time_cells, zone_of
 from ..._core.typing import Ints, Rows, Table
 from ..._core.zones import Zone, as_tzinfo, as_zone, offsets
 
-_PLAIN_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 _OFFSET = re.compile(r".*[ T]\d\d[\d:.]*\s?(Z|[-+]\d\d(?::?\d\d)?)")
 
 
@@ -42,7 +40,7 @@ class Calendar(NamedTuple):
         times = micros.view("m8[us]" if self.is_elapsed else "M8[us]")
         if find_spec("pandas") is None:
             return times
-        index = require("pandas", "examples", "An index of times").Index(times)
+        index = import_module("pandas").Index(times)
         if self.zone is None:
             return index
         zone = self.zone if isinstance(self.zone, str) else as_tzinfo(self.zone)
@@ -83,17 +81,7 @@ def mixed_offsets(where: str) -> ValueError:
 
 def read_stamps(column: Table, where: str) -> Stamps:
     """Read dates or durations, of which none may be missing."""
-    if is_of(column, "pandas", "PeriodIndex"):
-        column = column.to_timestamp()
-    if is_of(column, "pandas", "DatetimeIndex") and column.tz is not None:
-        cells = np.asarray(column.tz_convert(None))  # or each would become an object
-    else:
-        cells = as_column(column)
-    if cells.dtype.kind in "OUT" and cells.ndim == 1 and len(cells):
-        with suppress(TypeError, ValueError):  # NumPy is many times faster
-            if all(map(_PLAIN_DATE.fullmatch, cells.tolist())):
-                cells = cells.astype("M8[us]")
-    times = read_times(cells, where)
+    times = read_times(cells := time_cells(column), where)
     if times.dtype.kind not in "Mm" and len(times):
         raise ValueError(
             f"{where} holds numbers, not dates or durations. Convert them, as with "
@@ -118,14 +106,13 @@ def find_stamps(
                 f"{len(stamps.micros)}."
             )
         return stamps
-    index = (
-        X.index
-        if is_of(X, "pandas", "DataFrame") or is_of(X, "pandas", "Series")
-        else None
-    )
+    index = X.index if is_of(X, "pandas", "DataFrame", "Series") else None
     if index is not None and index.dtype.kind in "MmO" and index.nlevels == 1:
-        with suppress(*[] if needed else [ValueError]):
+        try:
             return read_stamps(index, "The index of X")
+        except ValueError:
+            if needed:
+                raise
     if needed and n_rows:
         raise ValueError(
             "A window_size that is a duration needs the time of each row. Give X an "

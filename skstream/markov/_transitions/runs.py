@@ -94,8 +94,9 @@ def read_run(
         return chain, Run(starts, keys, mixing.max_open), None
     ids = _read_ids(sequence_ids, n_rows)
     if mixing.interleaved:
-        run = Run(starts, keys_of(ids), mixing.max_open)
-        return chain._replace(open_ids=with_kinds(table, ids, _WHERE)), run, None
+        keys = keys_of(ids)
+        chain = chain._replace(open_ids=with_kinds(table, ids, keys, _WHERE))
+        return chain, Run(starts, keys, mixing.max_open), None
     if not n_rows:
         return chain, Run(starts), last
     starts = _changes(ids, last, isinstance(sequence_ids, list | tuple))
@@ -132,7 +133,7 @@ def read_keys(chain: Chain, sequence_ids: Table) -> Ints:
         sequence_ids = [sequence_ids] if is_one else list(sequence_ids)
     ids = _read_ids(sequence_ids, len(sequence_ids))
     keys = keys_of(ids)
-    with_kinds(chain.open_ids, ids, _WHERE)
+    with_kinds(chain.open_ids, ids, keys, _WHERE)
     return keys
 
 

@@ -175,9 +175,7 @@ def _mixture(sizes: _Sizes, model: Any) -> None:
 def _fbp(sizes: _Sizes, model: Any) -> None:
     state, params = model._state, model._params
     clock, size = state.timing.clock, params["window_size"]
-    by_clock = not isinstance(size, int | np.integer) or isinstance(
-        size, np.timedelta64
-    )
+    by_clock = model._is_by_clock()
     _require(by_clock or clock is None, "having a clock")
     size = (clock.size if clock else 0) if by_clock else size
     sizes = sizes.given(w=size, k=params["n_clusters"])
