@@ -7,9 +7,9 @@ from .markov import EMM, MarkovChain, ReclusteredEMM, TemporalClusterer
 from .mixture import EMGaussianMixture
 from .partition import BFR, KMedoids
 from .streaming import StreamPipeline, fit_stream, load, save
-from .trajectory import SplineTrajectoryKMeans
+from .trajectory import SplineTrajectoryKMeans, SplineTrajectoryMixture
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "BFR",
@@ -20,6 +20,7 @@ __all__ = [
     "MarkovChain",
     "ReclusteredEMM",
     "SplineTrajectoryKMeans",
+    "SplineTrajectoryMixture",
     "StreamPipeline",
     "TemporalClusterer",
     "fit_stream",

@@ -10,7 +10,7 @@ from .functional import FBPCluStream, band_depth
 from .markov import EMM
 from .mixture import EMGaussianMixture
 from .partition import BFR, KMedoids
-from .trajectory import SplineTrajectoryKMeans
+from .trajectory import SplineTrajectoryKMeans, SplineTrajectoryMixture
 
 
 def precompile() -> str:
@@ -38,7 +38,8 @@ def precompile() -> str:
     cases: list[tuple[Any, Any]] = [
         *((EMM(30, metric=metric), X) for metric in ("euclidean", "manhattan")),
         *((EMGaussianMixture(3, covariance_type=t), gappy) for t in ("full", "diag")),
-        (SplineTrajectoryKMeans(columns=(0, 1, 2)), visits),
+        (SplineTrajectoryKMeans(columns=(0, 1, 2), center_subjects=True), visits),
+        (SplineTrajectoryMixture(columns=(0, 1, 2)), visits),
         (BFR(), X),
         (KMedoids(max_samples=100), X),
         (FBPCluStream(), gappy),

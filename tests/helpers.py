@@ -18,6 +18,7 @@ from skstream import (
     KMedoids,
     ReclusteredEMM,
     SplineTrajectoryKMeans,
+    SplineTrajectoryMixture,
     StreamPipeline,
     TemporalClusterer,
 )
@@ -25,6 +26,7 @@ from skstream import (
 CLUSTERERS = {
     "emm": lambda: EMM(threshold=8.0),
     "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
+    "growth": lambda: SplineTrajectoryMixture(3, random_state=0),
     "mixture": lambda: EMGaussianMixture(3, random_state=0),
     "bfr": lambda: BFR(3, random_state=0),
     "kmedoids": lambda: KMedoids(3, random_state=0),

@@ -19,6 +19,7 @@ from skstream import (
     KMedoids,
     ReclusteredEMM,
     SplineTrajectoryKMeans,
+    SplineTrajectoryMixture,
     StreamPipeline,
     TemporalClusterer,
     fit_stream,
@@ -29,6 +30,12 @@ from .helpers import three_groups
 from .stored_models import FOLDER, own_score
 
 N_STORED = 13  # chunks learned before storing; two more follow
+RETURNING = {
+    "columns": (0, 1, 2),
+    "interleaved": True,
+    "max_open": 300,
+    "random_state": 0,
+}
 
 
 def scaled(model):
@@ -50,6 +57,12 @@ MAKERS = {
     ),
     "fading": lambda: EMGaussianMixture(3, decay=0.01, random_state=0),
     "trajectory": lambda: SplineTrajectoryKMeans(3, random_state=0),
+    "returning": lambda: SplineTrajectoryKMeans(
+        3, n_splines=6, center_subjects=True, **RETURNING
+    ),
+    "growth": lambda: SplineTrajectoryMixture(
+        3, n_splines=6, covariates=[3], **RETURNING
+    ),
     "temporal": lambda: TemporalClusterer(BFR(3, random_state=0)),
     "reclustered": lambda: ReclusteredEMM(EMM(3.0), n_clusters=3, random_state=0),
     "pipeline": lambda: scaled(EMGaussianMixture(3, reseed=False, random_state=0)),
@@ -70,6 +83,10 @@ def chunks_for(name):
     if name == "kmedoids":
         X = X.astype(object)
         X[:, 3] = np.array(["red", "green", "blue"])[groups]
+    if name in ("returning", "growth"):  # 400 subjects, who come and go
+        ids = np.arange(len(X)) % 100 + np.arange(len(X)) // 1400 * 100
+        times, noise = np.arange(len(X)) // 100 % 14, X - 15 * groups[:, None]
+        X = np.c_[ids, times, ids % 3 * 20 * times + ids % 7 + noise[:, 0], noise[:, 1]]
     parts = np.split(np.arange(len(X)), 16)[: N_STORED + 2]
     if name == "interleaved":
         ids = np.char.add("device ", (np.arange(len(X)) % 50).astype(str))
@@ -85,7 +102,9 @@ def describe(model, rows, score):
     rows = rows["X"] if isinstance(rows, dict) else rows
     found = {name: getattr(model, name) for name in ATTRIBUTES if hasattr(model, name)}
     found |= {"predict": model.predict(rows[:40]), "score": score(model, rows)}
-    if getattr(model, "interleaved", False):
+    if getattr(model, "interleaved", False) and hasattr(model, "curves"):
+        found |= {"curves": model.curves([1, 6]), "counts": model.subject_counts_}
+    elif getattr(model, "interleaved", False):
         found["open"] = model.current_states([f"device {i}" for i in range(51)])
     if isinstance(model, FBPCluStream):
         found["slot"] = model.summarize(256, 1024).centers

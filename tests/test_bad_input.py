@@ -133,7 +133,7 @@ def test_the_shape_of_the_state_cannot_change_in_mid_stream(name, parameter, val
     assert model.fit(X).score(X) == fresh.fit(X).score(X)
 
 
-@each_estimator(but=["emm", "trajectory", "fbp", "temporal", "reclustered"])
+@each_estimator(but=["emm", "trajectory", "growth", "fbp", "temporal", "reclustered"])
 @pytest.mark.parametrize("weights", [[1, 2], -X[:, 0], 0 * X[:, 0], np.nan * X[:, 0]])
 def test_bad_weights(make, weights):
     model = make().fit(X)

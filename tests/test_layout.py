@@ -44,4 +44,5 @@ def test_public_methods_stand_in_the_estimators_file_and_its_base(name):
         for part, method in inspect.getmembers(cls, inspect.isfunction)
         if part[0] != "_" and method.__module__.startswith("skstream")
     }
-    assert modules <= {cls.__module__, "skstream.markov._base", "skstream._core.base"}
+    base = cls.__module__.rpartition(".")[0] + "._base"
+    assert modules <= {cls.__module__, base, "skstream._core.base"}

@@ -26,6 +26,7 @@ from skstream import (
     KMedoids,
     ReclusteredEMM,
     SplineTrajectoryKMeans,
+    SplineTrajectoryMixture,
     StreamPipeline,
 )
 
@@ -61,6 +62,7 @@ def expected_failures(estimator):
     [
         EMM(),
         SplineTrajectoryKMeans(),
+        SplineTrajectoryMixture(),
         EMGaussianMixture(),
         *(
             EMGaussianMixture(2, covariance_type=kind)

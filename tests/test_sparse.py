@@ -15,7 +15,7 @@ from .helpers import assert_same, each_estimator, feed, learned, three_groups
 X, GROUPS = three_groups()
 X[np.random.default_rng(0).random(X.shape) < 0.05] = 0
 each_sparse = each_estimator(
-    but=["trajectory", "kmedoids", "fbp", "temporal", "pipeline"]
+    but=["trajectory", "growth", "kmedoids", "fbp", "temporal", "pipeline"]
 )
 
 

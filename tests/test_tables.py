@@ -85,7 +85,7 @@ def test_arrow_can_be_asked_about_after_a_stream_of_it(make):
     assert model.partial_fit(TABLE[:0]).labels_.shape == (0,)
 
 
-@each_estimator(but=["trajectory"])
+@each_estimator(but=["trajectory", "growth"])
 @pytest.mark.parametrize("series", [FRAME["a"], pl.Series("a", X[:, 0])])
 def test_a_series_is_one_feature(make, series):
     if isinstance(make(), StreamPipeline):

@@ -26,6 +26,8 @@ _STAMP = "_skstream_version"
 _CHANGED_DEFAULTS = (
     ("ReclusteredEMM", "method", "average", "auto", (0, 3)),
     ("FBPCluStream", "merge", "nearest", "ward", (0, 6)),
+    ("SplineTrajectoryKMeans", "init", "distant", "mixed", (0, 7)),
+    ("SplineTrajectoryKMeans", "random_effects", None, "slope", (0, 7)),
 )
 
 
@@ -172,6 +174,12 @@ def _fbp_0_6(model: Attributes) -> None:
     model["_params"] = model["_params"] | {"merge": "nearest"}
 
 
+def _trajectory_0_7(model: Attributes) -> None:
+    """Go on taking residuals as independent: nothing was kept of subjects' effects."""
+    model["random_effects"] = None
+    model["_params"] = model["_params"] | {"random_effects": None}
+
+
 def _replace(model: Attributes, **fields: Any) -> None:
     model["_state"] = model["_state"]._replace(**fields)
 
@@ -185,4 +193,5 @@ _MIGRATIONS: dict[tuple[Series, str], Callable[[Attributes], None]] = {
     ((0, 4), "EMGaussianMixture"): _mixture_0_4,
     ((0, 5), "ReclusteredEMM"): _reclustered_0_5,
     ((0, 6), "FBPCluStream"): _fbp_0_6,
+    ((0, 7), "SplineTrajectoryKMeans"): _trajectory_0_7,
 }

@@ -18,6 +18,13 @@ VARIANCE_FLOOR = 1e-9
 _TRIMMED = 0.05
 
 
+def _trimmed_shares(weights: Floats) -> Floats:
+    """Turn weights, the narrowest first, into shares that leave out the widest."""
+    passed = weights.cumsum(axis=0)
+    limit = np.maximum((1 - _TRIMMED) * passed[-1], 1e-300)
+    return np.maximum(weights - np.maximum(passed - limit, 0.0), 0.0) / limit
+
+
 def typical_variance(weights: Floats, variances: Floats) -> Floats:
     """Pool (n, d) variances, leaving out the widest twentieth of the weight.
 
@@ -25,10 +32,14 @@ def typical_variance(weights: Floats, variances: Floats) -> Floats:
     """
     order, features = variances.argsort(axis=0), np.arange(variances.shape[1])
     weights = weights[order] if weights.ndim == 1 else weights[order, features]
-    passed = weights.cumsum(axis=0)
-    limit = np.maximum((1 - _TRIMMED) * passed[-1], 1e-300)
-    kept = np.maximum(weights - np.maximum(passed - limit, 0.0), 0.0)
-    return (kept / limit * variances[order, features]).sum(axis=0)
+    return (_trimmed_shares(weights) * variances[order, features]).sum(axis=0)
+
+
+def typical_weights(weights: Floats, variances: Floats) -> Floats:
+    """Return the shares with which `typical_variance` pools n single variances."""
+    order, shares = variances.argsort(), np.empty(len(weights))
+    shares[order] = _trimmed_shares(weights[order])
+    return shares
 
 
 def bulk_moments(

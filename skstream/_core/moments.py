@@ -72,6 +72,17 @@ def merge(first: Moments, second: Moments) -> Moments:
     return Moments(weight, first.mean + share * gap, scatter)
 
 
+def unmerge(whole: Moments, part: Moments) -> Moments:
+    """Take diagonal summaries out of those that they were merged into."""
+    weight, mean, scatter = merge(
+        whole, Moments(-part.weight, part.mean, -part.scatter)
+    )
+    is_left = (weight > 0)[:, None]
+    return Moments(
+        np.maximum(weight, 0.0), mean * is_left, np.maximum(scatter, 0.0) * is_left
+    )
+
+
 @kernel
 def _pool(into: Moments, parts: Moments, labels: Ints) -> None:
     """Fold summaries into their groups, in place; rows, if they have no scatter."""

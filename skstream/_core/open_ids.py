@@ -235,20 +235,36 @@ def look_up(table: OpenIds, keys: Ints) -> Ints:
     return _follow(table.keys, distinct, _NO_ENDS, 2**62)[0].previous[which]
 
 
+def _after_closing(table: OpenIds, n_closed: int, max_open: int) -> OpenIds:
+    if not n_closed or table.has_warned:
+        return table
+    hint(
+        f"More than max_open={max_open} ids are open, so the longest silent is now "
+        "closed to make room. What it taught stays, but it is new if it comes "
+        "back. Raise max_open if ids stay away that long."
+    )
+    return table._replace(has_warned=True)
+
+
 def follow(
     table: OpenIds, keys: Ints, max_open: int, ends: Bools = _NO_ENDS
 ) -> tuple[OpenIds, Links]:
     """Pass rows through the table one by one; a row in `ends` closes its id."""
     links, n_closed = _follow(table.keys, keys, ends, max_open)
-    if n_closed and not table.has_warned:
-        hint(
-            f"More than max_open={max_open} ids are open, so the longest silent is now "
-            "closed to make room. What it taught stays, but it is new if it comes "
-            "back. Raise max_open if ids stay away that long."
-        )
-    has_warned = table.has_warned or n_closed > 0
-    keys = links.after(table.keys, keys)
-    return table._replace(keys=keys, has_warned=has_warned), links
+    table = _after_closing(table, n_closed, max_open)
+    return table._replace(keys=links.after(table.keys, keys)), links
+
+
+def follow_together(
+    table: OpenIds, keys: Ints, max_open: int, is_quiet: bool = False
+) -> tuple[OpenIds, Links]:
+    """Pass distinct ids through the table, and only then close the longest silent."""
+    previous, stays, n_open = _follow(table.keys, keys, _NO_ENDS, 2**62)[0]
+    if (n_closed := max(n_open - int(max_open), 0)) > 0:
+        stays[np.flatnonzero(stays[: n_closed + len(keys)])[:n_closed]] = False
+    links = Links(previous, stays, n_open - n_closed)
+    table = table if is_quiet else _after_closing(table, n_closed, max_open)
+    return table._replace(keys=links.after(table.keys, keys)), links
 
 
 def watch_returns(

@@ -7,8 +7,10 @@ arguments must pickle, and must change nothing: they may be run again.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
+from .blocks import map_threads
 from .typing import Table
 
 
@@ -75,6 +77,23 @@ class LocalPartitions(Partitions):
             for piece, place in zip(pieces, places, strict=True):
                 received[place].append(piece)
         return LocalPartitions([join(pieces) for pieces in received])
+
+
+class LocalBlocks(LocalPartitions):
+    """Blocks in this process, worked on by threads."""
+
+    def __init__(self, parts: Sequence[Any], n_jobs: int | None) -> None:
+        super().__init__(parts)
+        self.n_jobs = n_jobs
+
+    def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
+        if isinstance(function, attrgetter):  # not worth starting threads for
+            return super().map(function, *each)
+        calls = super().map(lambda *args: args, *each)
+        return list(map_threads(lambda args: function(*args), calls, self.n_jobs))
+
+    def derive(self, function: Callable[..., Any], *each: Sequence[Any]) -> Partitions:
+        return LocalBlocks(self.map(function, *each), self.n_jobs)
 
 
 def as_partitions(partitions: Partitions | Sequence[Table]) -> Partitions:

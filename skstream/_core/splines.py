@@ -86,7 +86,7 @@ def diagonalize(gram: Floats, penalty: Floats) -> tuple[Floats, Floats]:
     each coefficient by 1 + lambda * roughness (Demmler and Reinsch).
     """
     # The data alone may not determine every term; with the penalty they do.
-    both = gram + gram.trace() / max(penalty.trace(), 1e-300) * penalty
+    both = gram + gram.trace() * (penalty / max(penalty.trace(), 1e-300))
     seen, vectors, failed = lapack.dsygv(gram, both)
     # The left side is at least the condition number of `both`.
     if failed or not np.vdot(vectors, vectors) * both.trace() < 1e13:

@@ -25,6 +25,8 @@ def make_trajectories(
     intercepts: Sequence[float] | None = None,
     mean_visits: float = 15.0,
     noise: float = 5.0,
+    level_spread: float = 0.0,
+    slope_spread: float = 0.0,
     random_state: Seed = None,
 ) -> tuple[Floats, Ints]:
     """Generate a long table of subjects followed around an event on day 0.
@@ -43,7 +45,11 @@ def make_trajectories(
     mean_visits : float, default=15.0
         The mean of the Poisson number.
     noise : float, default=5.0
-        The standard deviation about the curve.
+        The standard deviation of a visit about its subject's own course.
+    level_spread : float, default=0.0
+        The standard deviation of a subject's own level on day 0, about its group's.
+    slope_spread : float, default=0.0
+        That of its own slope, per year of 365 days.
     random_state : int, RandomState or None, default=None
 
     Returns
@@ -63,6 +69,8 @@ def make_trajectories(
     check_integer("n_subjects", n_subjects, 1)
     check_number("mean_visits", mean_visits)
     check_number("noise", noise)
+    check_number("level_spread", level_spread)
+    check_number("slope_spread", slope_spread)
     for shape in shapes:
         check_option("Each of shapes", shape, _SHAPES)
     levels = (
@@ -95,4 +103,8 @@ def make_trajectories(
     for j, shape in enumerate(shapes):
         own = groups[ids] == j
         means[own] = levels[j] * _SHAPES[shape](x[own])
-    return np.column_stack([ids, days, rng.normal(means, noise)]), groups
+    values = rng.normal(means, noise)
+    if level_spread or slope_spread:
+        own_levels, own_slopes = rng.normal(size=(2, n_subjects))[:, ids]
+        values += level_spread * own_levels + slope_spread * own_slopes * days / 365
+    return np.column_stack([ids, days, values]), groups

@@ -147,7 +147,9 @@ def fit(estimator: Estimator, data: Any, *, persist: bool | None = None) -> Esti
 
     Parameters
     ----------
-    estimator : EMM, SplineTrajectoryKMeans, EMGaussianMixture, BFR or FBPCluStream
+    estimator : skstream estimator
+        `EMM`, `SplineTrajectoryKMeans`, `SplineTrajectoryMixture`, `EMGaussianMixture`,
+        `BFR` or `FBPCluStream`.
         Fitted afresh and in place. If the fit fails, it is left as it was.
     data : Dask array or frame of shape (n_samples, n_features)
         Partitions may be empty. For `EMM`, each holds whole sequences.
@@ -171,8 +173,9 @@ def fit(estimator: Estimator, data: Any, *, persist: bool | None = None) -> Esti
     """
     if not isinstance(estimator, PartitionedEstimator):
         raise ValueError(
-            "estimator must be EMM, SplineTrajectoryKMeans, EMGaussianMixture, BFR or "
-            f"FBPCluStream; got {type(estimator).__name__}. For a pipeline, apply its "
+            "estimator must be EMM, SplineTrajectoryKMeans, SplineTrajectoryMixture, "
+            "EMGaussianMixture, BFR or FBPCluStream; got "
+            f"{type(estimator).__name__}. For a pipeline, apply its "
             "transformers with map_blocks or map_partitions and fit its last step. "
             "Anything with partial_fit can take the partitions through fit_stream."
         )

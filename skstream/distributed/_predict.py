@@ -30,8 +30,8 @@ def predict(estimator: Any, data: Any, *, method: str = "predict") -> Any:
     """Label the rows of a Dask array or frame, lazily and block by block.
 
     The answers equal the estimator's own on the whole table: a window of
-    `FBPCluStream` may cross the edge of a partition, and a subject of
-    `SplineTrajectoryKMeans` may have rows in several.
+    `FBPCluStream` may cross the edge of a partition, and a subject in a long table
+    of trajectories may have rows in several.
 
     Parameters
     ----------

@@ -82,11 +82,11 @@ def silhouettes(estimator: Any, X: Table) -> Silhouettes:
     Parameters
     ----------
     estimator : fitted estimator, Pipeline or search
-        Distances are the estimator's own: a subject's loss for
-        `SplineTrajectoryKMeans`, a window's distance for `FBPCluStream`, and
-        `transform` for `EMM`, `BFR`, `KMedoids` and k-means. For the others, mixtures
-        included, they are Euclidean distances to the means. One without `predict`
-        can label X only by fitting it, so a copy of it is fitted to X.
+        Distances are the estimator's own: a window's distance for `FBPCluStream`, and
+        `transform` for trajectories, `EMM`, `BFR`, `KMedoids` and k-means. For the
+        others, Gaussian mixtures included, they are Euclidean distances to the means.
+        One without `predict` can label X only by fitting it, so a copy of it is fitted
+        to X.
     X : array-like or data frame
 
     Returns

@@ -27,7 +27,17 @@ _MOST_PANELS = 100
 
 
 def _read(estimator: Any, X: Table) -> Source:
-    return read_source(estimator, X, "predict_subjects", "SplineTrajectoryKMeans")
+    kind = "SplineTrajectoryKMeans or SplineTrajectoryMixture"
+    return read_source(estimator, X, "predict_subjects", kind)
+
+
+def _own_stretch(times: Rows, spans: Rows | None, label: int) -> slice:
+    """Return the times within a cluster's data, and one at least."""
+    if spans is None:
+        return slice(None)
+    first, last = spans[label]
+    start = min(int(np.searchsorted(times, first)), len(times) - 1)
+    return slice(start, max(int(np.searchsorted(times, last, "right")), start + 1))
 
 
 def _axis_labels(source: Source) -> list[str]:
@@ -100,6 +110,8 @@ class TrajectoryDisplay(Display):
     axis_labels : list of two str
     remark : str, default=""
         What is left out.
+    spans : ndarray of shape (n_clusters, 2), default=None
+        The first and last time of each cluster's data, where its curve stops.
 
     Attributes
     ----------
@@ -126,6 +138,7 @@ class TrajectoryDisplay(Display):
     subjects: list[Bunch]
     axis_labels: list[str]
     remark: str = ""
+    spans: Rows | None = None
 
     @classmethod
     def from_estimator(
@@ -137,11 +150,12 @@ class TrajectoryDisplay(Display):
         max_subjects: int = 60,
         ax: Axes = None,
     ) -> Self:
-        """Draw the curves of a fitted model, across the times that it has learned.
+        """Draw the curves of a fitted model, each across its cluster's times.
 
         Parameters
         ----------
-        estimator : SplineTrajectoryKMeans, or a Pipeline or search that ends in one
+        estimator : SplineTrajectoryKMeans or SplineTrajectoryMixture
+            Or a Pipeline or search that ends in one.
         X : array-like or data frame, long or wide, default=None
             Subjects to draw underneath.
         confidence : float, "auto" or None, default="auto"
@@ -169,6 +183,7 @@ class TrajectoryDisplay(Display):
             subjects=subjects,
             axis_labels=_axis_labels(source),
             remark=part_of(len(subjects), n_subjects, "subjects"),
+            spans=model.time_spans_,
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
@@ -185,17 +200,17 @@ class TrajectoryDisplay(Display):
                 alpha=0.3,
                 zorder=1,
             )
-        times = axis(self.times)
         for label, curve in enumerate(self.curves):
-            color = cluster_colors(label)
+            own = _own_stretch(self.times, self.spans, label)
+            times, color = axis(self.times[own]), cluster_colors(label)
             if self.bands is not None:
-                lower, upper = self.bands[:, label]
+                lower, upper = self.bands[:, label, own]
                 self.bands_.append(
                     ax.fill_between(times, lower, upper, color=color, alpha=0.35, lw=0)
                 )
             self.curves_ += ax.plot(
                 times,
-                curve,
+                curve[own],
                 color=color,
                 marker="o" if times[0] == times[-1] else "",
                 linewidth=2,
@@ -220,8 +235,11 @@ class SubjectsDisplay(Display):
     times : ndarray of shape (n_times,)
     curves : ndarray of shape (n_clusters, n_times)
     subjects : list of Bunch
-        Each with its `id`, `label`, `times` and values `y`.
+        Each with its `id`, `label`, `times` and values `y`. Its curve is raised by
+        its `level`, if it has one, as with `center_subjects`.
     axis_labels : list of two str
+    spans : ndarray of shape (n_clusters, 2), default=None
+        The first and last time of each cluster's data, where its curve stops.
 
     Attributes
     ----------
@@ -248,6 +266,7 @@ class SubjectsDisplay(Display):
     curves: Floats
     subjects: list[Bunch]
     axis_labels: list[str]
+    spans: Rows | None = None
 
     @classmethod
     def from_estimator(
@@ -263,7 +282,8 @@ class SubjectsDisplay(Display):
 
         Parameters
         ----------
-        estimator : SplineTrajectoryKMeans, or a Pipeline or search that ends in one
+        estimator : SplineTrajectoryKMeans or SplineTrajectoryMixture
+            Or a Pipeline or search that ends in one.
         X : array-like or data frame, long or wide
         subjects : list of ids, default=None
             Up to 100. By default they are sampled, equally from each cluster.
@@ -279,11 +299,16 @@ class SubjectsDisplay(Display):
                 f"{len(found)}. Change subjects or max_subjects."
             )
         times = source.model.time_grid()
+        for subject in found if getattr(source.model, "center_subjects", False) else ():
+            if subject.label >= 0:
+                fitted = source.model.curves(subject.times)[subject.label]
+                subject.level = np.mean(subject.y - fitted)
         return cls(
             times=times,
             curves=source.model.curves(times),
             subjects=found,
             axis_labels=_axis_labels(source),
+            spans=source.model.time_spans_,
         ).plot(ax)
 
     def plot(self, ax: Axes = None) -> Self:
@@ -303,7 +328,9 @@ class SubjectsDisplay(Display):
             label, curve, title = subject.label, None, "no observation"
             if label >= 0:
                 title, color = f"cluster {label}", cluster_colors(label)
-                (curve,) = panel.plot(axis(self.times), self.curves[label], color=color)
+                own = _own_stretch(self.times, self.spans, label)
+                values = self.curves[label][own] + subject.get("level", 0.0)
+                (curve,) = panel.plot(axis(self.times[own]), values, color=color)
             self.curves_.append(curve)
             self.subjects_ += panel.plot(
                 axis(subject.times), subject.y, ".", color=INK, markersize=4

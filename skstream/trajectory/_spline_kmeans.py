@@ -1,18 +1,16 @@
 """The SplineTrajectoryKMeans estimator."""
 
 import copy
-from typing import Any, NamedTuple, Self, overload
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
 from .._core.blocks import serial_blas
-from .._core.cells import check_spelling
-from .._core.limits import check_memory
+from .._core.open_ids import OpenIds
 from .._core.parameters import (
+    check_flag,
     check_integer,
     check_number,
     check_option,
@@ -22,26 +20,25 @@ from .._core.parameters import (
 )
 from .._core.partitions import Partitions
 from .._core.report import warn
-from .._core.times import as_days, from_days, read_times
 from .._core.typing import Floats, Ints, Seed, Table
 from .._core.validation import check_enough
 from .._core.warm_up import WarmUp
+from ._base import TrajectoryModel, widened_range
 from ._kmeans.clusters import Clusters
 from ._kmeans.learning import add_batch, fit_afresh, local_batch
 from ._kmeans.lloyd import Batch, Run, Settings, make_smoother
 from ._kmeans.losses import LOSSES, nearest_curves, subject_losses
+from ._kmeans.offsets import margins
+from ._kmeans.returning import KMeansLearner
 from ._kmeans.starts import INITS
+from ._mixed.queries import scores
 from ._smoothers.gam import check_terms, is_pygam_model
+from ._streams.stream import Stream, advance, after_fit
 from ._tables.partitions import gather
 from ._tables.reading import (
     Layout,
-    Observations,
     Subjects,
     Visits,
-    check_columns,
-    check_time_kind,
-    list_observations,
-    read_table,
 )
 
 
@@ -51,14 +48,11 @@ class _State(NamedTuple):
     warm_up: WarmUp | None
     seed: int
     time_range: tuple[float, ...] = ()  # empty until something is observed
+    heard: OpenIds = OpenIds()  # unless interleaved, the ids that should not come back
+    stream: Stream | None = None  # if interleaved
 
 
-def _widened(time_range: tuple[float, ...], times: Floats) -> tuple[float, ...]:
-    ends = (*time_range, float(times.min()), float(times.max())) if len(times) else ()
-    return (min(ends), max(ends)) if ends else time_range
-
-
-class SplineTrajectoryKMeans(DistancesMixin, ClusterMixin, PartitionedEstimator):
+class SplineTrajectoryKMeans(ClusterMixin, TrajectoryModel):
     """k-means for trajectories, with a smoothing spline as each cluster's mean.
 
     Subjects may be observed at any times. A **long** table has a row per
@@ -84,9 +78,10 @@ default="thin_plate"
         model is copied and fitted as it is. An `ExpectileGAM`, or a subclass of your
         own, needs the observations themselves: it works with `fit` only, and has no
         confidence bands.
-    init : {"distant", "random"} or array-like of int, default="distant"
+    init : {"mixed", "distant", "random"} or array-like of int, default="mixed"
         Start from subjects far from one another, from a random partition, or from
-        one label per subject, in the order of `subject_ids_`.
+        one label per subject, in the order of `subject_ids_`. "mixed" takes distant
+        subjects, subjects distant in slope, and a random partition in turn.
     n_init : int, default=3
         Starts, of which the one with least mean loss is kept. Each ends by trying to
         swap a curve for that of a badly fitted subject.
@@ -96,6 +91,18 @@ default="thin_plate"
     loss : {"mse", "mae", "medae", "max"}, default="mse"
         A subject's distance from a curve: the mean squared, mean absolute, median
         absolute or largest absolute error.
+    center_subjects : bool, default=False
+        Cluster by shape: a subject's errors from a curve are taken about their mean.
+        Each curve lies at the mean height of its subjects.
+    random_effects : {None, "level", "slope", "quadratic"}, default="slope"
+        What `score` and the bands take to be a subject's own: nothing, a level, also a
+        slope, or also a curvature. It does not change the clusters.
+    interleaved : bool, default=False
+        Whether a subject's visits may be spread over calls. The model then keeps the
+        visits of the open subjects, also after `fit`, and a subject may change cluster.
+    max_open : int, default=100_000
+        The most subjects kept open. The longest silent is closed first, with one
+        warning; what it taught stays.
     random_state : int, RandomState or None, default=None
     n_jobs : int, default=None
         Threads for the starts or, in a large table, for blocks of subjects.
@@ -128,6 +135,8 @@ default="thin_plate"
         size is the number of observations.
     time_range_ : ndarray of shape (2,)
         The first and last time learned: numbers, `datetime64` in UTC or `timedelta64`.
+    time_spans_ : ndarray of shape (n_clusters_, 2)
+        The same for each cluster.
     id_column_ : int or None
         The position of a long table's id column, counting first any columns taken
         from its index; None if tables are wide.
@@ -146,8 +155,8 @@ default="thin_plate"
     Notes
     -----
     Curves are fitted to the count, mean and scatter in at most 2048 time bins per
-    cluster, which are all that the model keeps. With no more distinct times than
-    that, the fit equals the one to the observations.
+    cluster. With no more distinct times than that, the fit equals the one to the
+    observations.
 
     References
     ----------
@@ -165,11 +174,17 @@ default="thin_plate"
     [[0.5, 3.0], [8.5, 6.0]]
     """
 
-    _fixed_params = ("n_clusters", "columns", "times", "init")
+    _fixed_params = (
+        "n_clusters",
+        "columns",
+        "times",
+        "init",
+        "center_subjects",
+        "random_effects",
+        "interleaved",
+    )
     _chunk_attributes = ("labels_", "subject_ids_", "subject_labels_", "loss_")
-    _allow_nan = True
     _state: _State
-    converged_: bool
 
     def __init__(
         self,
@@ -179,11 +194,15 @@ default="thin_plate"
         times: Table = None,
         n_splines: int = 30,
         smoother: Any = "thin_plate",
-        init: str | Table = "distant",
+        init: str | Table = "mixed",
         n_init: int = 3,
         max_iter: int = 100,
         tol: float = 0.0,
         loss: str = "mse",
+        center_subjects: bool = False,
+        random_effects: str | None = "slope",
+        interleaved: bool = False,
+        max_open: int = 100_000,
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
@@ -198,141 +217,13 @@ default="thin_plate"
         self.max_iter = max_iter
         self.tol = tol
         self.loss = loss
+        self.center_subjects = center_subjects
+        self.random_effects = random_effects
+        self.interleaved = interleaved
+        self.max_open = max_open
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
-
-    def fit(self, X: Table, y: Table = None) -> Self:
-        """Start afresh and cluster the subjects of X.
-
-        Parameters
-        ----------
-        X : array-like or data frame, long or wide
-        y : ignored
-        """
-        with serial_blas():
-            return self._update(X, True)
-
-    def partial_fit(self, X: Table, y: Table = None) -> Self:
-        """Add new subjects and refit the curves. Earlier subjects stay put.
-
-        A stream's first ``100 * n_clusters`` subjects are kept and clustered afresh
-        as they accumulate, so small batches do no harm.
-
-        Parameters
-        ----------
-        X : array-like or data frame, long or wide
-            Whole subjects: an id that returns in a later batch counts as new.
-        y : ignored
-        """
-        with serial_blas():
-            return self._update(X, False)
-
-    def predict(self, X: Table) -> Ints:
-        """Return the cluster of each row's subject, or -1 if it has no observation."""
-        subjects = self._read_subjects(X)
-        return subjects.by_row(self._label(subjects), -1)
-
-    def predict_subjects(self, X: Table) -> tuple[NDArray[Any], Ints]:
-        """Return the ids of the subjects in X, and the cluster of each."""
-        subjects = self._read_subjects(X)
-        return subjects.ids, self._label(subjects)
-
-    def transform(self, X: Table) -> Floats:
-        """Return the loss of each row's subject, shape (n_samples, n_clusters_)."""
-        subjects = self._read_subjects(X)
-        self._check_table(len(subjects.of_row), "rows")
-        return subjects.by_row(self._losses(subjects), np.nan)
-
-    def score(self, X: Table, y: Table = None) -> float:
-        """Return the mean log-likelihood per subject under the mixture of curves.
-
-        On held-out subjects (`GroupKFold` by id, for a long table) this is
-        comparable across `n_clusters`; higher is better.
-        """
-        visits = self._read_subjects(X).visits
-        scores = self._clusters().log_likelihoods(visits, self._params["n_jobs"])
-        return mean_score(scores, "subject with an observation")
-
-    @overload
-    def curves(self, times: Table, *, confidence: None = None) -> Floats: ...
-
-    @overload
-    def curves(
-        self, times: Table, *, confidence: float
-    ) -> tuple[Floats, Floats, Floats]: ...
-
-    def curves(
-        self, times: Table, *, confidence: float | None = None
-    ) -> Floats | tuple[Floats, Floats, Floats]:
-        """Evaluate the clusters' curves, which are straight outside their data.
-
-        Parameters
-        ----------
-        times : array-like of shape (n_times,)
-            Numbers, dates or durations, as in fitting.
-        confidence : float, default=None
-            The level, such as 0.95, of pointwise bands to return as well. They take
-            the labels as known and the residuals as independent.
-
-        Returns
-        -------
-        curves : ndarray of shape (n_clusters_, n_times)
-        lower, upper : ndarray of shape (n_clusters_, n_times)
-            Only if `confidence` is given.
-        """
-        layout, clusters = self._ready().layout, self._clusters()
-        at, kind = as_days(read_times(times, "times"))
-        check_time_kind(kind, layout, "times")
-        if np.isnan(at).any():
-            raise ValueError("times contains NaN. Drop the missing times.")
-        self._check_table(len(at), "times")
-        at, order = np.unique(at, return_inverse=True)
-        fitted = np.array([curve(at) for curve in clusters.curves])[:, order]
-        if confidence is None:
-            return fitted
-        if not (isinstance(confidence, float | np.floating) and 0 < confidence < 1):
-            raise ValueError(
-                "confidence must be None or a number between 0 and 1, such as 0.95; "
-                f"got {confidence!r}."
-            )
-        self._refuse_row_smoother("A confidence band", "Leave confidence as None")
-        smoother = make_smoother(self._settings())
-        margins = clusters.margins(smoother, at, confidence)[:, order]
-        return fitted, fitted - margins, fitted + margins
-
-    def time_grid(self, n_times: int = 200) -> NDArray[Any]:
-        """Return evenly spaced times across `time_range_`, to pass to `curves`.
-
-        Parameters
-        ----------
-        n_times : int, default=200
-
-        Returns
-        -------
-        ndarray of shape (n_times,)
-            Numbers, `datetime64` in UTC or `timedelta64`.
-        """
-        check_integer("n_times", n_times, 2)
-        check_memory(n_times, f"n_times={n_times} times", "Lower n_times.")
-        state = self._ready()
-        first, last = state.time_range
-        return from_days(np.linspace(first, last, n_times), state.layout.time_kind)
-
-    def observations(self, X: Table) -> Observations:
-        """Read a table as the model does, for instance to draw it under the curves.
-
-        Parameters
-        ----------
-        X : array-like or data frame, long or wide
-
-        Returns
-        -------
-        Observations
-            The subject, time and value of each observation, and the column names.
-        """
-        names = getattr(self, "feature_names_in_", None)
-        return list_observations(self._read_subjects(X), self._state.layout, names)
 
     @property
     def n_clusters_(self) -> int:
@@ -366,15 +257,6 @@ default="thin_plate"
     def bic_(self) -> float:
         return self._clusters().criterion(np.log(self.observation_counts_.sum()))
 
-    @property
-    def time_range_(self) -> NDArray[Any]:
-        return self.time_grid(2)
-
-    @property
-    def id_column_(self) -> int | None:
-        columns = self._seen().layout.columns
-        return None if columns is None else columns[0]
-
     def __sklearn_clone__(self) -> Self:
         """Clone, copying a pygam model whole: `clone` would drop its terms."""
         twin = super().__sklearn_clone__()
@@ -391,8 +273,7 @@ default="thin_plate"
 
     def _check_params(self) -> None:
         check_integer("n_clusters", self.n_clusters, 1)
-        check_columns(self.columns)
-        check_integer("n_splines", self.n_splines, 2)
+        super()._check_params()
         if is_pygam_model(self.smoother):
             check_terms(self.smoother)
         else:
@@ -403,16 +284,20 @@ default="thin_plate"
         ):
             also = f"a label from 0 to {self.n_clusters - 1} per subject, or "
             check_option("init", self.init, INITS, also=also)
-        check_integer("n_init", self.n_init, 1)
-        check_integer("max_iter", self.max_iter, 1)
         check_number("tol", self.tol)
         check_option("loss", self.loss, LOSSES)
+        check_flag("center_subjects", self.center_subjects)
 
     def _still_needs(self) -> str | None:
         state, k = self._state, self._params["n_clusters"]
-        if state.clusters is not None or state.warm_up is None:
+        if state.clusters is not None:
             return None
-        return f"n_clusters={k} subjects to start, and has {state.warm_up.size}"
+        n = (
+            state.warm_up.size
+            if state.warm_up
+            else (state.stream or Stream()).n_waiting()
+        )
+        return f"n_clusters={k} subjects to start, and has {n}"
 
     def _settings(self) -> Settings:
         return read_settings(Settings, self._params)
@@ -420,82 +305,117 @@ default="thin_plate"
     def _cluster_ids(self) -> Ints:
         return np.arange(self.n_clusters_)
 
-    def _read_table(self, X: Table, known: Layout | None) -> tuple[Subjects, Layout]:
-        columns, times = self._params["columns"], self._params["times"]
-        subjects, layout, notes = read_table(self, X, columns, times, known)
-        notes.warn()
-        return subjects, layout
-
-    def _read_subjects(self, X: Table) -> Subjects:
-        return self._read_table(X, self._ready().layout)[0]
-
-    def _check_table(self, n: int, what: str) -> None:
-        k = self.n_clusters_
-        check_memory(
-            n * k,
-            f"A table of {n} {what} by {k} clusters",
-            f"Ask for fewer {what} at a time.",
-        )
-
     def _clusters(self) -> Clusters:
         return self._ready().clusters
 
-    def _losses(self, subjects: Subjects) -> Floats:
-        loss, n_jobs = self._params["loss"], self._params["n_jobs"]
-        losses = subject_losses(subjects.visits, self._clusters().curves, loss, n_jobs)
-        return subjects.expand(np.ascontiguousarray(losses), np.nan)
+    def _labels(self, visits: Visits) -> Ints:
+        curves, settings = self._clusters().curves, self._settings()
+        return nearest_curves(visits, curves, settings.measure(), settings.n_jobs)
 
-    def _label(self, subjects: Subjects) -> Ints:
-        loss, n_jobs = self._params["loss"], self._params["n_jobs"]
-        return subjects.expand(
-            nearest_curves(subjects.visits, self._clusters().curves, loss, n_jobs), -1
-        )
+    def _distances(self, visits: Visits) -> Floats:
+        curves, settings = self._clusters().curves, self._settings()
+        losses = subject_losses(visits, curves, settings.measure(), settings.n_jobs)
+        return np.ascontiguousarray(losses)
+
+    def _scores(self, visits: Visits) -> Floats:
+        clusters, settings = self._clusters(), self._settings()
+        if clusters.offsets is None:
+            return clusters.log_likelihoods(visits, settings.n_jobs)
+        return scores(clusters.offsets, settings.form(), visits, settings.n_jobs)
+
+    def _curves(self, times: Floats) -> Floats:
+        return np.array([curve(times) for curve in self._clusters().curves])
+
+    def _margins(self, times: Floats, confidence: float) -> Floats:
+        self._refuse_row_smoother("A confidence band", "Leave confidence as None")
+        return margins(self._clusters(), self._settings(), times, confidence)
+
+    def _spans(self) -> Floats:
+        return self._clusters().spans()
 
     def _learn(self, X: Table, whole: bool) -> None:
-        if not whole:
-            self._refuse_row_smoother("partial_fit", "Use fit")
-        known = self._state.layout if self._has_state() else None
-        subjects, layout = self._read_table(X, known)
-        if known is not None and known.columns is not None:
-            latest = getattr(self, "subject_ids_", subjects.ids)
-            if {latest.dtype.kind, subjects.ids.dtype.kind} & set("OUT"):
-                both = [*latest.tolist(), *subjects.ids.tolist()]
-                check_spelling(both, "The id column of X")
-        visits, settings = subjects.visits, self._settings()
+        if not whole or self.interleaved:
+            what = "interleaved=True" if whole else "partial_fit"
+            self._refuse_row_smoother(what, "Turn it off" if whole else "Use fit")
+        subjects, layout, heard = self._read_chunk(X)
         if not self._has_state():
-            seed = draw_seed(self.random_state)
-            self._state = _State(layout, None, WarmUp(Visits.empty()), seed)
-        _, clusters, before, seed, time_range = self._state
-
-        run, warm_up, k = None, before, self.n_clusters
+            self._state = _State(layout, None, None, draw_seed(self.random_state))
+        time_range = widened_range(self._state.time_range, subjects.visits.times)
+        self._replace_state(time_range=time_range, heard=heard)
+        losses: Floats | None
         # Labels to start from belong to the first batch, which cannot wait for more.
-        if whole or (clusters is None and not isinstance(self.init, str)):
-            n_rows = len(subjects.of_row)
-            check_enough("n_clusters", k, len(visits.counts), "subjects", n_rows)
-            labels = self._start_labels(
-                len(subjects.ids), np.flatnonzero(~subjects.observed)
-            )
-            run, warm_up = fit_afresh(local_batch(visits, settings), seed, labels), None
-        elif len(visits.counts):
-            run, warm_up = add_batch(clusters, before, visits, settings, seed)
-        if run is not None:
-            self._report(run, settled=before is not None and warm_up is None)
-            clusters = run.clusters
-        time_range = _widened(time_range, visits.times)
-        self._state = _State(layout, clusters, warm_up, seed, time_range)
-
-        self.subject_ids_ = subjects.ids
-        if clusters is None:
-            self.loss_ = np.empty((len(subjects.ids), 0))
-            self.subject_labels_ = np.full(len(subjects.ids), -1)
+        if whole or (self._state.clusters is None and not isinstance(self.init, str)):
+            losses = self._learn_whole(subjects)
+        elif self.interleaved:
+            losses = self._learn_visits(subjects)
         else:
-            # A run in the warm-up covers the earlier subjects too.
-            losses = np.empty((0, self.n_clusters_)) if run is None else run.losses()
-            own = losses[len(losses) - len(visits.counts) :].copy()
-            self.loss_ = subjects.expand(own, np.nan)
-            nearest = self.loss_.argmin(axis=1)
-            self.subject_labels_ = np.where(subjects.observed, nearest, -1)
-        self.labels_ = subjects.by_row(self.subject_labels_, -1)
+            losses = self._learn_subjects(subjects.visits)
+        if self._state.clusters is None:
+            self.loss_ = np.empty((len(subjects.ids), 0))
+            self._record_labels(subjects, np.full(len(subjects.visits.counts), -1))
+        else:
+            losses = np.empty((0, self.n_clusters_)) if losses is None else losses
+            self.loss_ = subjects.expand(losses.copy(), np.nan)
+            self._record_labels(subjects, losses.argmin(axis=1))
+
+    def _replace_state(self, **fields: Any) -> None:
+        self._state = self._state._replace(**fields)
+
+    def _learn_whole(self, subjects: Subjects) -> Floats:
+        """Cluster a table afresh. Like the next two, return its subjects' losses."""
+        visits, n_rows = subjects.visits, len(subjects.of_row)
+        check_enough(
+            "n_clusters", self.n_clusters, len(visits.counts), "subjects", n_rows
+        )
+        labels = self._start_labels(
+            len(subjects.ids), np.flatnonzero(~subjects.observed)
+        )
+        run = fit_afresh(
+            local_batch(visits, self._settings()), self._state.seed, labels
+        )
+        self._adopt(run, subjects)
+        return run.losses()
+
+    def _learn_visits(self, subjects: Subjects) -> Floats | None:
+        """Learn a chunk whose subjects may have come before."""
+        state = self._state
+        learner = KMeansLearner(self._settings(), state.seed)
+        clusters, stream, whole = advance(
+            learner, state.clusters, state.stream or Stream(), subjects, self.max_open
+        )
+        self._replace_state(clusters=clusters, stream=stream)
+        if learner.run is not None:
+            self._record_run(learner.run)  # no warning: the next refit goes on with it
+        return None if clusters is None else self._distances(whole)
+
+    def _learn_subjects(self, visits: Visits) -> Floats | None:
+        """Learn a batch of whole subjects."""
+        _, clusters, before, seed = self._state[:4]
+        if clusters is None and before is None:
+            before = WarmUp(Visits.empty())
+        run, warm_up = None, before
+        if len(visits.counts):
+            run, warm_up = add_batch(clusters, before, visits, self._settings(), seed)
+        self._replace_state(
+            clusters=clusters if run is None else run.clusters, warm_up=warm_up
+        )
+        if run is None:
+            return None
+        self._report(run, settled=before is not None and warm_up is None)
+        # A run in the warm-up covers the earlier subjects too.
+        return run.losses()[-len(visits.counts) :]
+
+    def _adopt(self, run: Run, subjects: Subjects | None) -> None:
+        """Take the clusters of a whole table, whose subjects stay open if they may."""
+        self._report(run, settled=True)
+        clusters, stream = run.clusters, None
+        if self.interleaved:
+            learner, n = (
+                KMeansLearner(self._settings(), self._state.seed),
+                clusters.n_observations().sum(),
+            )
+            stream = after_fit(learner, clusters, subjects, self.max_open, int(n))
+        self._replace_state(clusters=clusters, warm_up=None, stream=stream)
 
     def _learn_partitions(self, parts: Partitions) -> None:
         self._refuse_row_smoother("A fit on partitions", "Use fit")
@@ -508,8 +428,8 @@ default="thin_plate"
         with serial_blas():
             batch = Batch(table.visits(), self._settings())
             run = fit_afresh(batch, seed, labels)
-        self._report(run, settled=True)
-        self._state = _State(table.layout, run.clusters, None, seed, batch.time_range())
+        self._state = _State(table.layout, None, None, seed, batch.time_range())
+        self._adopt(run, None)
         self.subject_ids_, self.subject_labels_ = np.empty((2, 0), np.int64)
         self.loss_ = np.empty((0, self.n_clusters_))
 
@@ -523,11 +443,14 @@ default="thin_plate"
             )
         return np.delete(np.asarray(self.init, dtype=np.int64), unobserved)
 
-    def _report(self, run: Run, settled: bool) -> None:
-        """Record how a run ended; `settled` says that the clusters are now final."""
+    def _record_run(self, run: Run) -> None:
         self.n_iter_, self.n_changes_ = run.n_iter, run.n_changes
         self.stop_reason_ = run.stop_reason
         self.converged_ = run.stop_reason != "max_iter"
+
+    def _report(self, run: Run, settled: bool) -> None:
+        """Record how a run ended, and warn; `settled` says that it is final."""
+        self._record_run(run)
         if settled and (n_lost := self.n_clusters - len(run.clusters.curves)):
             warn(
                 f"{n_lost} of n_clusters={self.n_clusters} clusters had too few "

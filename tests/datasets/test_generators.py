@@ -65,3 +65,17 @@ def test_trajectories_have_their_shapes_and_irregular_visits():
     assert (np.diff(sigmoid) <= 0).all()
     assert set(ids[days == 0]) == set(range(300))
     assert len(set(np.bincount(ids.astype(int)))) > 10
+
+
+def test_subjects_have_their_own_levels_and_slopes():
+    plain = datasets.make_trajectories(2000, random_state=0)[0]
+    X = datasets.make_trajectories(
+        2000, level_spread=8, slope_spread=3, random_state=0
+    )[0]
+    assert np.array_equal(X[:, :2], plain[:, :2])
+    own = np.split((X - plain * [0, 0, 1])[:, 1:], np.flatnonzero(np.diff(X[:, 0])) + 1)
+    lines = [np.polyfit(rows[:, 0] / 365, rows[:, 1], 1, full=True) for rows in own]
+    assert max(line[1].sum() for line in lines) < 1e-18
+    assert np.std([line[0] for line in lines], axis=0) == pytest.approx(
+        [3, 8], rel=0.05
+    )

@@ -18,6 +18,7 @@ from skstream import (
     EMGaussianMixture,
     FBPCluStream,
     SplineTrajectoryKMeans,
+    SplineTrajectoryMixture,
     distributed,
 )
 from skstream.datasets import make_regime_streams, make_trajectories
@@ -47,15 +48,17 @@ def test_the_mixture_equals_the_local_fit(missing):
         assert_allclose(getattr(spread, name), getattr(local, name), rtol=1e-8)
 
 
-def test_trajectories_equal_the_local_fit_with_subjects_split():
+@pytest.mark.parametrize("make", [SplineTrajectoryKMeans, SplineTrajectoryMixture])
+def test_trajectories_equal_the_local_fit_with_subjects_split(make):
     rows = make_trajectories(90, noise=20, random_state=0)[0]
     frame = pd.DataFrame(rows, columns=["id", "time", "response"])
     frame = frame.astype({"id": str}).sample(frac=1, random_state=0)
-    model = SplineTrajectoryKMeans(3, n_init=1, random_state=0)
+    model = make(3, n_init=1, random_state=0)
     local, spread = clone(model).fit(frame), distributed.fit(model, as_frame(frame))
     times = np.linspace(-300, 700, 11)
     assert_allclose(spread.curves(times), local.curves(times), rtol=1e-6)
     assert_array_equal(spread.predict(frame), local.labels_)
+    assert_array_equal(distributed.predict(spread, as_frame(frame)), local.labels_)
 
 
 def test_bfr_when_each_partition_sees_other_clusters():

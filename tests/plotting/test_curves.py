@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstream import FBPCluStream, SplineTrajectoryKMeans
+from skstream import FBPCluStream, SplineTrajectoryKMeans, SplineTrajectoryMixture
 from skstream.datasets import make_regime_streams, make_trajectories
 from skstream.functional import functional_boxplot
 from skstream.plotting import (
@@ -29,18 +29,39 @@ def model():
 
 def test_curves_and_bands_are_the_models(model):
     display = TrajectoryDisplay.from_estimator(model, confidence=0.8)
-    times = display.curves_[0].get_xdata()
-    assert_array_equal(times[[0, -1]], model.time_range_)
-    for i, (curve, *band) in enumerate(
-        zip(*model.curves(times, confidence=0.8), strict=True)
-    ):
-        assert_array_equal(display.curves_[i].get_ydata(), curve)
+    grid = model.time_grid()
+    for i, (first, last) in enumerate(model.time_spans_):
+        times = display.curves_[i].get_xdata()
+        assert_array_equal(times, grid[(first <= grid) & (grid <= last)])
+        curve, *band = np.array(model.curves(times, confidence=0.8))[:, i]
+        assert_allclose(display.curves_[i].get_ydata(), curve)
         assert_array_equal(display.curves_[i].get_color(), cluster_colors(i))
         assert_allclose(outline(display.bands_[i], times), band)
     assert labels(display.ax_) == ("Time", "Response")
     assert not TrajectoryDisplay.from_estimator(model, confidence=None).bands_
     with pytest.raises(ValueError, match="confidence must be"):
         TrajectoryDisplay.from_estimator(model, confidence=95)
+
+
+@pytest.mark.parametrize("kind", [TrajectoryDisplay, SubjectsDisplay])
+@pytest.mark.parametrize("make", [SplineTrajectoryKMeans, SplineTrajectoryMixture])
+def test_a_curve_stops_with_its_clusters_data(make, kind):
+    # Those who decline drop out at time 4. Their line would reach -35.
+    scores = np.repeat([28 - np.arange(10) / 9, 28 - 7 * np.arange(10)], [20, 10], 0)
+    scores += np.random.default_rng(0).normal(0, 0.3, scores.shape)
+    scores[20:, 5:] = np.nan
+    fitted = make(2, random_state=0).fit(scores)
+    assert fitted.time_spans_.tolist() == [[0, 9], [0, 4]]
+    display = render(kind.from_estimator(fitted, scores))
+    assert display.curves_[-1].get_xdata().max() == pytest.approx(4, abs=0.05)
+    assert display.ax_.get_ylim()[0] > -3
+
+
+def test_a_shape_is_drawn_at_each_subjects_own_level():
+    rows = np.arange(5) + np.c_[[0, 10, 50]]
+    fitted = SplineTrajectoryKMeans(1, center_subjects=True).fit(rows)
+    display = SubjectsDisplay.from_estimator(fitted, rows, subjects=[0, 1, 2])
+    assert_allclose([c.get_ydata()[0] for c in display.curves_], [0, 10, 50], atol=1e-6)
 
 
 def test_a_smoother_without_bands_is_drawn_without():
@@ -72,8 +93,9 @@ def test_dates_and_durations(start):
         display = render(kind.from_estimator(model, X, max_subjects=2))
         assert display.ax_.get_xlabel() == name
         days = display.curves_[0].get_xydata()[:, 0]
-        assert np.ptp(days) == pytest.approx(np.ptp(ROWS[:400, 1]))
-        assert days[0] <= display.subjects_[0].get_xydata()[0, 0] <= days[-1]
+        step, own = np.ptp(ROWS[:400, 1]) / 199, ROWS[:400, 1][model.labels_ == 0]
+        assert np.ptp(days) == pytest.approx(np.ptp(own), abs=2 * step)
+        assert days[0] - step <= display.subjects_[0].get_xydata()[0, 0] <= days[-1]
 
 
 def test_chosen_subjects_of_a_wide_table_with_gaps():

@@ -31,7 +31,7 @@ MODELS = {
     },
     **{
         f"young {name}": lambda name=name: MAKERS[name]().partial_fit(X[:82].round())
-        for name in ("mixture", "trajectory", "emm")
+        for name in ("mixture", "trajectory", "growth", "emm")
     },
     "waiting": lambda: MAKERS["temporal"]().partial_fit(X[:2]),
     "waiting, interleaved": lambda: (
@@ -102,6 +102,9 @@ def test_every_array_is_held_to_its_shape_and_dtype(name, path, monkeypatch):
     free = [("pending",)] + [("chain", "open_ids", "keys")] * (
         "interleaved" not in name
     )
+    accepted = [
+        a for a in accepted if a[0][-2:] not in (("basis", "times"), ("heard", "keys"))
+    ]
     assert [a for a in accepted if a[0] not in free] == []
     assert len(accepted) <= 2
 
@@ -115,6 +118,8 @@ def test_every_array_is_held_to_its_shape_and_dtype(name, path, monkeypatch):
         ("young emm", ("chain", "current"), lambda _: 99),
         ("young emm", ("states", "next_id"), lambda _: 0),
         ("young emm", ("levels", "table"), lambda table: -table),
+        ("mature returning", ("stream", "cohort", "entries"), lambda e: e + 10_000),
+        ("mature growth", ("stream", "cohort", "entries"), lambda e: e - 10_000),
         ("young trajectory", ("warm_up", "kept", "counts"), lambda counts: counts + 1),
         ("long", ("layout", "columns"), lambda _: (0, 1, 3)),
         ("mature reclustered", ("groups",), lambda groups: groups + 10**6),

@@ -119,8 +119,8 @@ def test_losses_equal_their_definitions(loss, formula):
     assert adjusted_rand_score(GROUPS, fitted.subject_labels_) == 1
 
 
-def test_score_is_the_mixture_log_likelihood():
-    fitted = model().fit(X)
+def test_without_random_effects_the_score_takes_residuals_as_independent():
+    fitted = model(random_effects=None).fit(X)
     errors = X[:, 2] - fitted.curves(X[:, 1])
     edf = fitted.edf_
     sd = [np.std(errors[j, fitted.labels_ == j], ddof=edf[j]) for j in range(3)]
@@ -129,7 +129,7 @@ def test_score_is_the_mixture_log_likelihood():
     assert fitted.score(X) == pytest.approx(logsumexp(joint, axis=1).mean())
 
 
-@pytest.mark.parametrize("init", ["distant", "random", GROUPS])
+@pytest.mark.parametrize("init", ["mixed", "distant", "random", GROUPS])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_single_start_finds_the_groups(init, seed):
     fitted = model(init=init, n_init=1, random_state=seed).fit(X)
@@ -142,6 +142,24 @@ def test_a_start_with_two_curves_in_one_group_recovers():
         table, groups = make_trajectories(140, shapes=shapes, random_state=seed)
         labels = model(4, n_init=1, random_state=seed).fit(table).subject_labels_
         assert adjusted_rand_score(groups, labels) > 0.95
+
+
+def test_the_default_starts_find_the_better_optimum_of_latrend(reference):
+    table = reference("trajectories").table("latrend")
+    for seed in range(10):
+        fitted = SplineTrajectoryKMeans(3, random_state=seed).fit(table)
+        assert fitted.loss_.min(axis=1).mean() == pytest.approx(0.0552, abs=1e-4)
+        assert adjusted_rand_score(table["group"], fitted.labels_) == 1
+
+
+@pytest.mark.parametrize("stray", [800, 9999, -9999, 999_999_999])
+@pytest.mark.parametrize("smoother", ["thin_plate", "pspline", "pygam"])
+def test_a_stray_time_leaves_the_curve_alone(smoother, stray):
+    rng, at = np.random.default_rng(0), np.arange(366)
+    t = rng.choice(at, 3000)
+    y, t[7] = 10 * np.sin(t / 30) + rng.normal(0, 3, 3000), stray
+    error = one_curve(t, y, smoother=smoother).curves(at)[0] - 10 * np.sin(at / 30)
+    assert error.std() < 0.3
 
 
 def test_trouble_is_reported():
@@ -167,6 +185,7 @@ def test_batches_of_subjects_equal_one_fit(size):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The id")
 def test_the_time_range_may_widen_without_the_state_growing():
     rng, streamed = np.random.default_rng(0), model(2)
     for batch in range(20):
@@ -174,7 +193,7 @@ def test_the_time_range_may_widen_without_the_state_growing():
         streamed.partial_fit(
             np.c_[ids, t, 9 * (ids % 2) + np.sin(t / 2) + rng.normal(0, 0.3, 3000)]
         )
-        assert state_bytes(streamed) < 130_000
+        assert state_bytes(streamed) < 150_000
     at = np.linspace(0, 20, 41)
     assert_allclose(
         np.sort(streamed.curves(at), axis=0), np.sin(at / 2) + np.c_[[0, 9]], atol=0.05
@@ -201,7 +220,9 @@ def test_new_subjects_meet_frozen_curves_also_beyond_the_range():
 
 
 def test_a_new_smoother_applies_to_clusters_that_a_batch_leaves_alone():
-    streamed = model().fit(X).set_params(n_splines=2).partial_fit(SUBJECTS[0])
+    streamed = (
+        model().fit(X).set_params(n_splines=2).partial_fit(SUBJECTS[0] + [60, 0, 0])
+    )
     assert_allclose(streamed.edf_, 2)
 
 

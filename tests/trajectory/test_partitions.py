@@ -41,6 +41,7 @@ def assert_equals_local_fit(estimator, table, parts):
     assert_array_equal(found.predict(table), local.labels_)
     grid = local.time_grid(20)
     assert_allclose(found.curves(grid), local.curves(grid), rtol=1e-7)
+    assert found.score(table) == pytest.approx(local.score(table))
     assert found.deviance_ == pytest.approx(local.deviance_)
     for name in ("n_iter_", "n_changes_", "subject_counts_", "time_range_"):
         assert_array_equal(getattr(found, name), getattr(local, name), err_msg=name)
@@ -77,6 +78,11 @@ class Remote(LocalPartitions):
 @pytest.mark.parametrize("init", ["distant", "random", RNG.integers(4, size=90)])
 def test_scattered_subjects_give_the_local_fit(loss, init):
     estimator = model(4, loss=loss, init=init, n_init=2)
+    assert_equals_local_fit(estimator, LONG, Remote(cut(LONG), []))
+
+
+def test_shapes_on_partitions_are_those_of_the_local_fit():
+    estimator = model(center_subjects=True, n_init=3)
     assert_equals_local_fit(estimator, LONG, Remote(cut(LONG), []))
 
 
@@ -135,14 +141,15 @@ def test_continuous_times_are_pooled_alike():
     assert_equals_local_fit(model(columns=(0, 1, 2)), table, parts)
 
 
-def test_only_summaries_come_back_in_few_rounds():
+@pytest.mark.parametrize(("effects", "n_rounds"), [(None, 15), ("slope", 30)])
+def test_only_summaries_come_back_in_few_rounds(effects, n_rounds):
     largest = []
     for n in (1000, 10_000):
         table, fetched = make_trajectories(n, random_state=0)[0], []
         table[:, 1] //= 30
         parts = Remote(np.array_split(RNG.permutation(table), 3), fetched)
-        fitted = model(columns=(0, 1, 2)).fit_partitions(parts)
-        assert len(fetched) <= fitted.n_iter_ + 15
+        fitted = model(columns=(0, 1, 2), random_effects=effects).fit_partitions(parts)
+        assert len(fetched) <= fitted.n_iter_ + n_rounds
         largest.append(max(fetched))
     assert largest[1] < 1.1 * largest[0] < 20_000
 

@@ -107,7 +107,9 @@ def test_a_straight_curve_has_the_band_of_linear_regression():
     rng = np.random.default_rng(0)
     t, at = rng.integers(0, 20, 40), np.array([30, -5, 3, 3])
     y = t + rng.normal(size=40)
-    curve, lower, upper = one_curve(t, y, n_splines=2).curves(at, confidence=0.9)
+    curve, lower, upper = one_curve(t, y, n_splines=2, random_effects=None).curves(
+        at, confidence=0.9
+    )
     line = stats.linregress(t, y)
     margin = stats.t.ppf(0.95, 38) * line.stderr * np.hypot(t.std(), at - t.mean())
     assert_allclose(curve[0], line.intercept + line.slope * at)
@@ -116,7 +118,9 @@ def test_a_straight_curve_has_the_band_of_linear_regression():
 
 def test_one_time_has_the_band_of_a_mean():
     y = np.random.default_rng(0).normal(size=20)
-    band = one_curve(np.zeros(20), y).curves([7], confidence=0.95)[1:]
+    band = one_curve(np.zeros(20), y, random_effects=None).curves([7], confidence=0.95)[
+        1:
+    ]
     expected = stats.t.interval(0.95, 19, y.mean(), stats.sem(y))
     assert_allclose(np.ravel(band), expected, rtol=1e-6)
 

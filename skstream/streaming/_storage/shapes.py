@@ -195,27 +195,93 @@ def _fbp(sizes: _Sizes, model: Any) -> None:
             _within(frozen.heirs, -1, len(heir.heirs), "the micro-clusters' heirs")
 
 
-def _trajectory(sizes: _Sizes, model: Any) -> None:
-    layout, clusters, warm_up = model._state[:3]
+def _layout(sizes: _Sizes, layout: Any) -> None:
     if layout.columns is None:
         sizes.check(layout, times="f d")
     else:
         _require(len(layout.columns) == 3, "the number of long columns")
-        _within(layout.columns, 0, sizes["d"], "the long columns")
-    if warm_up is not None:
-        visits = warm_up.kept
-        found = _Sizes().check(visits, counts="i n", times="f m", values="f m")
-        _within(visits.counts, 1, found["m"] + 1, "the numbers of visits")
-        _require(visits.counts.sum() == found["m"], "the numbers of visits")
-    if clusters is not None:
-        k, bins = len(clusters.curves), clusters.bins
-        _Sizes(k=k).check(clusters, n_subjects="i k")
-        _require(k and _Sizes().check(bins, times="f m")["m"], "having no curve")
-        _require(bins.times[1:] >= bins.times[:-1], "the order of the time bins")
-        _Sizes(n=k * len(bins.times), d=1).moments(bins.moments)
-        for curve in clusters.curves:
-            found = _Sizes().check(curve, knots="f m", values="f m", slopes="f m")
-            _require(found["m"], "having a curve with no knot")
+        _within(layout.columns + layout.covariates, 0, sizes["d"], "the long columns")
+
+
+def _visits(visits: Any, n_covariates: int) -> None:
+    values = f"f m {1 + n_covariates}" if n_covariates else "f m"
+    found = _Sizes().check(visits, counts="i n", times="f m", values=values)
+    _within(visits.counts, 1, found["m"] + 1, "the numbers of visits")
+    _require(visits.counts.sum() == found["m"], "the numbers of visits")
+
+
+def _cohort(cohort: Any, n_covariates: int) -> None:
+    n_entries = 0
+    for page in cohort.pages:
+        _visits(page.visits, n_covariates)
+        n = len(page.visits.counts)
+        _Sizes(n=n, ends=n + 1).check(page, starts="i ends", replaces="i n")
+        _require(page.starts == page.visits.starts(), "where the visits start")
+        _within(page.replaces, -1, n_entries := n_entries + n, "the kept subjects")
+    _Sizes().check(cohort.open_ids, keys="i m").check(cohort, entries="i m")
+    _within(cohort.entries, 0, n_entries, "the open subjects")
+
+
+def _sums(sizes: _Sizes, sums: Any) -> None:
+    layouts = dict.fromkeys(sums._fields, "f k") | {"spans": "f k 2"}
+    layouts |= {"effects": "f k 3 3", "design": "f k 9 9", "cross": "f k 3 3"}
+    sizes.check(
+        sums, **layouts | {"gram": "f k w w", "gradient": "f k w", "center": "f k w"}
+    )
+
+
+def _mixed_model(sizes: _Sizes, fit: Any) -> _Sizes:
+    frame, basis = fit.frame, fit.frame.basis
+    sizes = sizes.check(frame, covariate_origins="f c", covariate_units="f c")
+    found = _Sizes().check(
+        basis, times="f t", roughness="f p", knots="f m", values="f p m", slopes="f p m"
+    )
+    _require(found["t"] and found["p"], "having no basis")
+    sizes = sizes.given(w=found["p"] + sizes["c"])
+    each = dict.fromkeys(("weights", "noise", "smoothing"), "f k")
+    sizes.check(fit.classes, coefficients="f k w", factors="f k 3 3", **each)
+    _sums(sizes, fit.sums)
+    return sizes
+
+
+def _clusters(clusters: Any, k: int) -> None:
+    bins = clusters.bins
+    _Sizes(k=k).check(clusters, n_subjects="i k")
+    n_bins = _Sizes().check(bins, times="f m")["m"]
+    _require(len(clusters.curves) == k > 0 and n_bins, "having no curve")
+    _require(bins.times[1:] >= bins.times[:-1], "the order of the time bins")
+    _Sizes(n=k * n_bins, d=1).moments(bins.moments)
+    for curve in clusters.curves:
+        found = _Sizes().check(curve, knots="f m", values="f m", slopes="f m")
+        _require(found["m"], "having a curve with no knot")
+    if clusters.offsets is not None:
+        _mixed_model(_Sizes(k=k, c=0), clusters.offsets)
+
+
+def _trajectory_kmeans(sizes: _Sizes, model: Any) -> None:
+    state = model._state
+    _layout(sizes, state.layout)
+    _Sizes().check(state.heard, keys="i m")
+    if state.warm_up is not None:
+        _visits(state.warm_up.kept, 0)
+    each = [state.clusters]
+    if (stream := state.stream) is not None:
+        _cohort(stream.cohort, 0)
+        each += [stream.anchor, stream.closed, stream.kept]
+    for clusters in filter(None, each):
+        _clusters(clusters, len(state.clusters.curves))
+
+
+def _trajectory_mixture(sizes: _Sizes, model: Any) -> None:
+    state, stream = model._state, model._state.stream
+    _layout(sizes, state.layout)
+    _Sizes().check(state.heard, keys="i m")
+    _cohort(stream.cohort, c := len(state.layout.covariates))
+    if state.fit is not None:
+        sizes = _mixed_model(_Sizes(k=model._params["n_components"], c=c), state.fit)
+        _require(_mixed_model(sizes, stream.anchor) == sizes, "the number of terms")
+        for sums in filter(None, (stream.closed, stream.kept)):
+            _sums(sizes, sums)
 
 
 _CHECKS: dict[str, Callable[[_Sizes, Any], None]] = {
@@ -226,7 +292,8 @@ _CHECKS: dict[str, Callable[[_Sizes, Any], None]] = {
     "KMedoids": _kmedoids,
     "MarkovChain": _markov_chain,
     "ReclusteredEMM": _reclustered,
-    "SplineTrajectoryKMeans": _trajectory,
+    "SplineTrajectoryKMeans": _trajectory_kmeans,
+    "SplineTrajectoryMixture": _trajectory_mixture,
     "TemporalClusterer": _temporal,
 }
 

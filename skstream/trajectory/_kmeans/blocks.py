@@ -5,39 +5,20 @@ and combine the summaries that come back.
 """
 
 import zlib
-from collections.abc import Callable, Sequence
-from operator import attrgetter
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import map_threads
 from ..._core.moments import Moments
-from ..._core.partitions import LocalPartitions, Partitions
+from ..._core.partitions import LocalBlocks
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Grid, Slots, bin_values, locate
 from .._smoothers.splines import Curve
 from .._tables.reading import Visits
-from .losses import least_losses, loss_table, subject_losses
+from .losses import Loss, least_losses, losses_of, subject_losses
 
 _BLOCK_ROWS = 2**18
-
-
-class LocalBlocks(LocalPartitions):
-    """Blocks in this process, worked on by threads."""
-
-    def __init__(self, parts: Sequence[Any], n_jobs: int | None) -> None:
-        super().__init__(parts)
-        self.n_jobs = n_jobs
-
-    def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> list[Any]:
-        if isinstance(function, attrgetter):  # not worth starting threads for
-            return super().map(function, *each)
-        calls = super().map(lambda *args: args, *each)
-        return list(map_threads(lambda args: function(*args), calls, self.n_jobs))
-
-    def derive(self, function: Callable[..., Any], *each: Sequence[Any]) -> Partitions:
-        return LocalBlocks(self.map(function, *each), self.n_jobs)
 
 
 def in_blocks(visits: Visits, n_jobs: int | None) -> LocalBlocks:
@@ -69,10 +50,9 @@ class Block(NamedTuple):
     n_bins: int
     first: int  # the number of subjects in the blocks before
 
-    def losses(self, fits: Floats, loss: str) -> Floats:
+    def losses(self, fits: Floats, loss: Loss) -> Floats:
         """Return (n_curves, n_subjects) losses from curves tabulated by bin."""
-        counts, _, values = self.visits
-        return loss_table(counts, values, self.slots, fits, loss)
+        return losses_of(self.visits, self.slots, fits, loss)
 
 
 def bin_block(visits: Visits, first: int, *, edges: Floats) -> Block:
@@ -116,18 +96,18 @@ def assign(block: Block, table: Floats, previous: Ints | None = None) -> Assignm
     return Assignment(block, table, labels, least, tally)
 
 
-def assign_first(block: Block, *, fits: Floats, loss: str) -> Assignment:
+def assign_first(block: Block, *, fits: Floats, loss: Loss) -> Assignment:
     """Assign to curves tabulated by bin."""
     return assign(block, block.losses(fits, loss))
 
 
-def reassign(before: Assignment, *, fits: Floats, loss: str) -> Assignment:
+def reassign(before: Assignment, *, fits: Floats, loss: Loss) -> Assignment:
     """Assign to new curves tabulated by bin."""
     return assign(before.block, before.block.losses(fits, loss), before.labels)
 
 
 def reassign_exactly(
-    before: Assignment, *, curves: Sequence[Curve], loss: str
+    before: Assignment, *, curves: Sequence[Curve], loss: Loss
 ) -> Assignment:
     """Assign by the curves' values at the exact times, as `predict` does."""
     table = subject_losses(before.block.visits, curves, loss).T

@@ -9,17 +9,18 @@ from ..._core.labels import match_by_members
 from ..._core.report import progress
 from ..._core.typing import Ints
 from ..._core.warm_up import WarmUp
+from .._mixed.em import Fit
+from .._streams.stream import WARM_UP_SUBJECTS
 from .._tables.reading import Visits
 from . import starts
 from .blocks import in_blocks
 from .clusters import Clusters
 from .lloyd import Batch, Run, Settings
 from .losses import nearest_curves
+from .offsets import fit_offsets
 
-_WARM_UP_SUBJECTS = 100  # per cluster
 
-
-def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
+def best_start(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
     """Return the best of the starts, its clusters numbered by falling size."""
     settings = batch.settings
 
@@ -27,7 +28,8 @@ def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
         rng = np.random.default_rng([seed, attempt])
         if labels is not None:
             return batch.close(batch.iterate(starts.from_labels(batch, labels, rng)))
-        run = batch.iterate(starts.INITS[settings.init](batch, rng))
+        kinds = starts.INITS[settings.init]
+        run = batch.iterate(kinds[attempt % len(kinds)](batch, rng))
         while (start := starts.swapped(batch, run, rng)) is not None:
             trial = batch.iterate(start)
             if not trial.loss < starts.CLEARLY * run.loss:
@@ -42,7 +44,40 @@ def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
     runs = map_threads(run_start, attempts, n_jobs)
     shown = progress(runs, settings.verbose, "Trajectories", "start", len(attempts))
     best = reduce(lambda a, b: b if b.loss < starts.CLEARLY * a.loss else a, shown)
+    best = batch.renumber(best, np.argsort(-best.clusters.n_subjects, kind="stable"))
     return best.renumbered(np.argsort(-best.clusters.n_subjects, kind="stable"))
+
+
+def with_offsets(batch: Batch, run: Run) -> tuple[Run, Fit | None]:
+    """Give a run its mixed model; also return the earlier subjects', in its terms."""
+    if not (form := batch.settings.form()).n_effects:
+        return run, None
+    closed = None if batch.before is None else batch.before.offsets
+    offsets, closed = fit_offsets(batch, run, form, closed)
+    return run._replace(clusters=run.clusters._replace(offsets=offsets)), closed
+
+
+def fit_afresh(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
+    """Return the best of the starts, with its mixed model."""
+    return with_offsets(batch, best_start(batch, seed, labels))[0]
+
+
+def continued(batch: Batch, clusters: Clusters) -> Run:
+    """Iterate from the curves of some clusters."""
+    start = batch.start_from(batch.tabulate(clusters.curves))
+    return batch.close(batch.iterate(start, clusters))
+
+
+def relabelled(
+    batch: Batch, run: Run, clusters: Clusters, visits: Visits
+) -> Run | None:
+    """Number a fresh run so that these subjects keep their labels; none may vanish."""
+    n_old, n_new = len(clusters.curves), len(run.clusters.curves)
+    if n_new < n_old:
+        return None
+    old = nearest_curves(visits, clusters.curves, batch.settings.measure())
+    new = nearest_curves(visits, run.clusters.curves, batch.settings.measure())
+    return batch.renumber(run, match_by_members(old, new, n_old, n_new))
 
 
 def local_batch(
@@ -65,18 +100,15 @@ def add_batch(
     """
     if warm_up is not None:
         before, warm_up, k = warm_up.kept, warm_up.plus(visits), settings.n_clusters
-        if warm_up.size >= k and warm_up.is_due(enough := _WARM_UP_SUBJECTS * k):
-            run = fit_afresh(local_batch(warm_up.kept, settings), seed)
-            warm_up = warm_up.refitted(enough)
-            if clusters is None:
-                return run, warm_up
-            n_old, n_new = len(clusters.curves), len(run.clusters.curves)
-            if n_new >= n_old:  # no label may vanish
-                old = nearest_curves(before, clusters.curves, settings.loss)
-                new = nearest_curves(before, run.clusters.curves, settings.loss)
-                return run.renumbered(match_by_members(old, new, n_old, n_new)), warm_up
+        if warm_up.size >= k and warm_up.is_due(enough := WARM_UP_SUBJECTS * k):
+            batch = local_batch(warm_up.kept, settings)
+            best, warm_up = best_start(batch, seed), warm_up.refitted(enough)
+            run = (
+                best if clusters is None else relabelled(batch, best, clusters, before)
+            )
+            if run is not None:
+                return with_offsets(batch, run)[0], warm_up
     if clusters is None:
         return None, warm_up
     batch = local_batch(visits, settings, clusters)
-    start = batch.start_from(batch.tabulate(clusters.curves))
-    return batch.close(batch.iterate(start)), warm_up
+    return with_offsets(batch, continued(batch, clusters))[0], warm_up

@@ -1,6 +1,6 @@
 """k-means over subjects, with a spline as each cluster's mean."""
 
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +10,8 @@ from ..._core.limits import check_memory
 from ..._core.moments import merge
 from ..._core.partitions import Partitions
 from ..._core.typing import Floats, Ints
+from .._mixed.model import N_EFFECTS, Form
+from .._smoothers.basis import Basis
 from .._smoothers.bins import Bins, Grid, merge_grids
 from .._smoothers.gam import PygamSmoother
 from .._smoothers.splines import Curve, Smoother, SplineSmoother, fit_bins, fit_rows
@@ -25,6 +27,14 @@ from .blocks import (
     survey,
 )
 from .clusters import Clusters
+from .levels import (
+    Within,
+    levelled_moments,
+    levelled_values,
+    pilot_curve,
+    within_subjects,
+)
+from .losses import Loss
 
 
 class Settings(NamedTuple):
@@ -38,8 +48,19 @@ class Settings(NamedTuple):
     max_iter: int
     tol: float
     loss: str
+    center_subjects: bool
+    random_effects: str | None
     n_jobs: int | None
     verbose: bool
+
+    def measure(self) -> Loss:
+        """Return the loss by which subjects are assigned."""
+        return Loss(self.loss, self.center_subjects)
+
+    def form(self) -> Form:
+        """Return the mixed model that `score` and the bands assume."""
+        n_effects = max(N_EFFECTS[self.random_effects], int(self.center_subjects))
+        return Form(None, self.n_splines, n_effects, is_centered=self.center_subjects)
 
 
 class Assigned(NamedTuple):
@@ -91,6 +112,20 @@ def make_smoother(settings: Settings) -> Smoother:
     return PygamSmoother(smoother, n_splines)
 
 
+def fit_curves(
+    smoother: Smoother, bins: Bins, last: Clusters | None
+) -> tuple[Curve, ...]:
+    """Fit the curves. A cluster that is empty, or as in `last`, keeps its own."""
+    counts = bins.counts().sum(axis=1)
+    kept = [None] * len(counts) if last is None else last.still_fitting(bins, smoother)
+    return tuple(
+        last.curves[j]
+        if last and not counts[j]
+        else curve or fit_bins(smoother, bins.times, bins.cluster(j))
+        for j, curve in enumerate(kept)
+    )
+
+
 class Batch:
     """Blocks of `Visits` to be clustered, on top of what is already learned."""
 
@@ -116,12 +151,7 @@ class Batch:
         self.blocks = parts.derive(
             partial(bin_block, edges=self.grid.edges), self.firsts
         )
-        if (
-            before is not None
-            and (bins := before.bins.moved_to(self.grid)) is not before.bins
-        ):
-            before = before._replace(bins=bins, smoothing="")  # the knots have moved
-        self.before = before
+        self.before = before and before._replace(bins=before.bins.moved_to(self.grid))
 
     def time_range(self) -> tuple[float, float]:
         """Return the first and last time of the bins' observations."""
@@ -133,19 +163,19 @@ class Batch:
 
     def start_from(self, fits: Floats) -> Assigned:
         """Assign the subjects to tabulated curves."""
-        step = partial(assign_first, fits=fits, loss=self.settings.loss)
+        step = partial(assign_first, fits=fits, loss=self.settings.measure())
         return tallied(self.blocks.derive(step))
 
-    def iterate(self, assigned: Assigned) -> Run:
-        """Alternate fitting and assignment, from a first assignment."""
-        clusters, visited, n_iter, reason = self.before, set(), 0, None
+    def iterate(self, assigned: Assigned, known: Clusters | None = None) -> Run:
+        """Alternate fitting and assignment, from a first one to `known` clusters."""
+        clusters, visited, n_iter, reason = known, set(), 0, None
         while reason is None:
             n_iter += 1
-            if self.before is None:  # a label once learned is never dissolved
+            if known is None:  # a label once learned is never dissolved
                 assigned = self._dissolve(assigned)
             visited.add(_fingerprint(assigned.tally))
             clusters = self._fit(assigned, clusters)
-            fits, loss = self.tabulate(clusters.curves), self.settings.loss
+            fits, loss = self.tabulate(clusters.curves), self.settings.measure()
             step = partial(reassign, fits=fits, loss=loss)
             assigned = tallied(assigned.parts.derive(step))
             tally = assigned.tally
@@ -162,17 +192,26 @@ class Batch:
 
     def close(self, run: Run) -> Run:
         """Make a run's statistics those of the labels that `predict` gives."""
-        curves = run.clusters.curves
-        if self.grid.width:
-            loss = self.settings.loss
+        curves, loss = run.clusters.curves, self.settings.measure()
+        if self.grid.width or loss.is_centered:
             step = partial(reassign_exactly, curves=curves, loss=loss)
-            run = run._replace(last=tallied(run.last.parts.derive(step)))
+            last = tallied(run.last.parts.derive(step))
+            run = run._replace(last=last, order=np.arange(len(curves)))
         elif not run.n_changes:
             return run
-        bins, sizes = self._totals(run.last.tally)
+        fits = self.tabulate(curves) if loss.is_centered else None
+        bins, sizes = self._totals(run.last, fits)
         if not sizes.all():  # a curve must keep some observations
             return run
-        return run._replace(clusters=Clusters(bins, sizes, curves))
+        return run._replace(
+            clusters=Clusters(bins, sizes, curves, "", loss.is_centered)
+        )
+
+    def renumber(self, run: Run, order: Ints) -> Run:
+        """Put a closed run's clusters in this order."""
+        run = run.renumbered(order)
+        # A subject seen at one time has no shape, and so goes to whichever is first.
+        return self.close(run) if self.settings.center_subjects else run
 
     def _dissolve(self, assigned: Assigned) -> Assigned:
         """Drop the clusters that are too small for a spline, smallest first."""
@@ -184,35 +223,66 @@ class Batch:
             assigned = tallied(assigned.parts.derive(step))
         return assigned
 
-    def _totals(self, tally: Tally) -> tuple[Bins, Ints]:
-        """Add a tally to what was learned before."""
+    def _totals(self, assigned: Assigned, fits: Floats | None) -> tuple[Bins, Ints]:
+        """Add subjects to those before, less their own levels about any `fits`."""
+        moments, sizes = assigned.tally[:2]
+        if fits is not None:
+            moments = reduce(
+                merge, assigned.parts.map(partial(levelled_moments, fits=fits))
+            )
         if self.before is None:
-            return Bins(self.grid.times, tally.moments), tally.sizes
-        moments = merge(self.before.bins.moments, tally.moments)
-        return Bins(self.grid.times, moments), self.before.n_subjects + tally.sizes
+            return self.grid.holding(moments), sizes
+        moments = merge(self.before.bins.moments, moments)
+        return self.grid.holding(moments), self.before.n_subjects + sizes
+
+    @cached_property
+    def _pilot_basis(self) -> tuple[Floats, Floats]:
+        basis = Basis.over(self.grid.times, None, self.settings.n_splines)
+        return basis.table(self.grid.times), basis.roughness
+
+    def _pilots(self, assigned: Assigned) -> Floats:
+        """Tabulate the curves about which the subjects' own levels are taken."""
+        table, roughness = self._pilot_basis
+        moments, overlaps = zip(
+            *assigned.parts.map(partial(within_subjects, table=table)), strict=True
+        )
+        within, raw = map(
+            self.grid.holding, (reduce(merge, moments), assigned.tally.moments)
+        )
+        pilots = []
+        for j, overlap in enumerate(np.sum(overlaps, axis=0)):
+            own = (
+                Within(within.cluster(j), overlap),
+                raw.cluster(j),
+                assigned.tally.sizes[j],
+            )
+            before = None if self.before is None else self.before.bins.cluster(j)
+            pilots.append(pilot_curve(table, roughness, *own, before))
+        return np.array(pilots)
 
     def _fit(self, assigned: Assigned, last: Clusters | None) -> Clusters:
-        """Fit the curves, keeping those of `last` whose observations are the same."""
-        (bins, sizes), smoother = self._totals(assigned.tally), self.smoother
+        is_centered, smoother = self.settings.center_subjects, self.smoother
+        pilots = self._pilots(assigned) if is_centered else None
+        bins, sizes = self._totals(assigned, pilots)
         if smoother.needs_rows:  # and so the blocks are local
-            return Clusters(bins, sizes, _fit_to_rows(smoother, assigned))
-        curves = (
-            [None] * len(sizes) if last is None else last.still_fitting(bins, smoother)
+            return Clusters(
+                bins, sizes, _fit_to_rows(smoother, assigned, pilots), "", is_centered
+            )
+        return Clusters(
+            bins, sizes, fit_curves(smoother, bins, last), smoother.name, is_centered
         )
-        fitted = tuple(
-            curve or fit_bins(smoother, bins.times, bins.cluster(j))
-            for j, curve in enumerate(curves)
-        )
-        return Clusters(bins, sizes, fitted, smoother.name)
 
 
 def _fingerprint(tally: Tally) -> tuple[int, ...]:
     return (*tally.checksums, *tally.sizes.tolist())
 
 
-def _fit_to_rows(smoother: Smoother, assigned: Assigned) -> tuple[Curve, ...]:
+def _fit_to_rows(
+    smoother: Smoother, assigned: Assigned, pilots: Floats | None
+) -> tuple[Curve, ...]:
     def rows(part: Assignment) -> tuple[Floats, Floats, Ints]:
         counts, times, values = part.block.visits
+        values = values if pilots is None else levelled_values(part, pilots)
         return times, values, np.repeat(part.labels, counts)
 
     times, values, labels = map(

@@ -1,7 +1,7 @@
 """Subjects' distances from curves."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,26 @@ from .._tables.reading import Visits
 LOSSES = ("mse", "mae", "medae", "max")
 _MSE, _MAE, _MEDAE, _MAX = range(4)
 _BLOCK_CELLS = 2**20  # observations times curves, in a query
+
+
+class Loss(NamedTuple):
+    """How far a subject is from a curve."""
+
+    name: str
+    is_centered: bool = False  # whether residuals are taken about their own mean
+
+
+def losses_of(visits: Visits, slots: Slots, fits: Floats, loss: Loss) -> Floats:
+    """Return `loss_table` for some subjects, whose residuals may first be centred."""
+    counts, _, values = visits
+    if not loss.is_centered:
+        return loss_table(counts, values, slots, fits, loss.name)
+    table, residuals = np.empty((len(fits), len(counts))), np.empty(len(values))
+    zero = np.zeros((1, fits.shape[1]))
+    for fit, out in zip(fits, table, strict=True):
+        _center(counts, values, slots, fit, residuals)
+        out[:] = loss_table(counts, residuals, slots, zero, loss.name)[0]
+    return table
 
 
 def loss_table(
@@ -46,7 +66,7 @@ def map_losses(
     visits: Visits,
     function: Callable[[Floats, Ints], NDArray[Any]],
     curves: Sequence[Curve],
-    loss: str,
+    loss: Loss,
     n_jobs: int | None = None,
 ) -> NDArray[Any]:
     """Stack `function(losses, counts)` over blocks of subjects.
@@ -55,25 +75,25 @@ def map_losses(
     """
 
     def answer(block: Visits) -> NDArray[Any]:
-        counts, times, values = block
+        counts, times, _ = block
         distinct = np.unique(times)
         fits = np.array([curve(distinct) for curve in curves])
         slots = locate(distinct, times)
-        return function(loss_table(counts, values, slots, fits, loss), counts)
+        return function(losses_of(block, slots, fits, loss), counts)
 
     blocks = visits.split(max(_BLOCK_CELLS // len(curves), 1))
     return np.concatenate(list(map_threads(answer, blocks, n_jobs)))
 
 
 def subject_losses(
-    visits: Visits, curves: Sequence[Curve], loss: str, n_jobs: int | None = None
+    visits: Visits, curves: Sequence[Curve], loss: Loss, n_jobs: int | None = None
 ) -> Floats:
     """Return the (n_subjects, n_curves) losses."""
     return map_losses(visits, lambda table, _: table.T, curves, loss, n_jobs)
 
 
 def nearest_curves(
-    visits: Visits, curves: Sequence[Curve], loss: str, n_jobs: int | None = None
+    visits: Visits, curves: Sequence[Curve], loss: Loss, n_jobs: int | None = None
 ) -> Ints:
     """Return each subject's curve of least loss."""
     return map_losses(
@@ -87,6 +107,25 @@ def _lower(table: Floats, labels: Ints, least: Floats) -> None:
         for s in range(len(least)):
             labels[s] = j if table[j, s] < least[s] else labels[s]
             least[s] = min(table[j, s], least[s])
+
+
+@kernel
+def _center(
+    counts: Ints, values: Floats, slots: Slots, fit: Floats, out: Floats
+) -> None:
+    """Fill `out` with the residuals less their subject's mean.
+
+    They are taken from the first visit's, so visits at one time tie all curves exactly.
+    """
+    stop = 0
+    for s in range(len(counts)):
+        start, stop, total = stop, stop + counts[s], 0.0
+        value, fitted = values[start], fit[slots[start]]
+        for i in range(np.uint64(start), np.uint64(stop)):
+            out[i] = (values[i] - value) - (fit[slots[i]] - fitted)
+            total += out[i]
+        for i in range(np.uint64(start), np.uint64(stop)):
+            out[i] -= total / counts[s]
 
 
 @reduction

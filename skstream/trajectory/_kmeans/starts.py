@@ -17,6 +17,7 @@ from ..._core.typing import Floats, Ints
 from .._smoothers.splines import Curve, SplineSmoother, fit_rows
 from .blocks import Assignment, Block, assign
 from .lloyd import Assigned, Batch, Run, tallied
+from .losses import Loss
 
 _SEED_TERMS = 5
 # How many lone outliers a distant start passes over for each cluster.
@@ -51,17 +52,21 @@ def at_random(batch: Batch, rng: Generator) -> Assigned:
     return from_labels(batch, labels, rng)
 
 
-def _seed_curve(block: Block, subject: int) -> Curve:
-    """Return a stiff curve through one subject of a block."""
+def _seed_curve(block: Block, subject: int, is_line: bool = False) -> Curve:
+    """Return a stiff curve through one subject of a block, or else a line."""
     counts, times, values = block.visits
     start = counts[:subject].sum()
-    own = slice(start, start + counts[subject])
-    return fit_rows(SplineSmoother("thin_plate", _SEED_TERMS), times[own], values[own])
+    own, n_terms = slice(start, start + counts[subject]), 2 if is_line else _SEED_TERMS
+    return fit_rows(SplineSmoother("thin_plate", n_terms), times[own], values[own])
 
 
-def _tabulate_seeds(batch: Batch, curves: list[Curve]) -> Floats:
-    # One subject says little about the slope beyond its own visits.
+def _tabulate_seeds(
+    batch: Batch, curves: list[Curve], are_lines: bool = False
+) -> Floats:
     times = batch.grid.times
+    if are_lines:
+        return batch.tabulate(tuple(curves))
+    # One subject says little about the slope beyond its own visits.
     return np.array([c(np.clip(times, c.knots[0], c.knots[-1])) for c in curves])
 
 
@@ -95,22 +100,23 @@ class _Seeding(NamedTuple):
     losses: tuple[Floats, ...]
     least: Floats
     captured: int  # observations of the subjects that are nearest to the last seed
+    loss: Loss
 
 
 def _weigh_eligible(block: Block, *, fewest: float) -> tuple[Block, Any]:
     return block, block.visits.counts >= fewest
 
 
-def _begin_seeding(block: Block, *, fit: Floats) -> _Seeding:
-    return _Seeding(block, (), block.losses(fit, "medae")[0], 0)
+def _begin_seeding(block: Block, *, fit: Floats, loss: Loss) -> _Seeding:
+    return _Seeding(block, (), block.losses(fit, loss)[0], 0, loss)
 
 
 def _add_seed(before: _Seeding, *, fit: Floats) -> _Seeding:
-    block, losses, least, _ = before
-    new = block.losses(fit, "medae")[0]
+    block, losses, least, _, loss = before
+    new = block.losses(fit, loss)[0]
     captured = int(block.visits.counts @ (new < least))
     least = np.minimum(least, new) if losses else new
-    return _Seeding(block, (*losses, new), least, captured)
+    return _Seeding(block, (*losses, new), least, captured, loss)
 
 
 class _Farthest(NamedTuple):
@@ -123,15 +129,15 @@ class _Farthest(NamedTuple):
 
 
 def _farthest_in_block(
-    seeding: _Seeding, *, fewest: float, used: tuple[int, ...]
+    seeding: _Seeding, *, fewest: float, used: tuple[int, ...], is_line: bool
 ) -> _Farthest:
-    block, _, least, captured = seeding
+    block, _, least, captured, _ = seeding
     losses = np.where(block.visits.counts >= fewest, least, -1.0)
     losses[[s - block.first for s in used if 0 <= s - block.first < len(losses)]] = -1.0
     if losses.max(initial=-1.0) < 0:
         return _Farthest(captured)
     subject = int(losses.argmax())
-    curve = _seed_curve(block, subject)
+    curve = _seed_curve(block, subject, is_line)
     return _Farthest(captured, losses[subject], block.first + subject, curve)
 
 
@@ -151,18 +157,25 @@ def _fewest_visits(batch: Batch) -> float:
     return min((low + high) / 2, kth)
 
 
-def distant(batch: Batch, rng: Generator) -> Assigned:
+def distant(batch: Batch, rng: Generator, by_slope: bool = False) -> Assigned:
     """Start from the curves of subjects that are far from one another.
 
     From a random subject, which is then dropped, each next one is the farthest from
     those before. Only subjects with at least the median number of visits qualify.
+    `by_slope` compares lines, whatever their level, which also links subjects who were
+    seen at different times.
     """
     k, fewest = batch.settings.n_clusters, _fewest_visits(batch)
     eligible = [s.n_subjects[s.lengths >= fewest].sum() for s in batch.surveys]
     used: list[int] = []
+    loss = Loss("medae", by_slope or batch.settings.center_subjects)
 
     def farthest(parts: Partitions) -> tuple[int, int, Curve]:
-        found = parts.map(partial(_farthest_in_block, fewest=fewest, used=tuple(used)))
+        found = parts.map(
+            partial(
+                _farthest_in_block, fewest=fewest, used=tuple(used), is_line=by_slope
+            )
+        )
         best = max(found, key=lambda part: part.loss)
         return sum(part.captured for part in found), best.subject, best.curve
 
@@ -171,14 +184,14 @@ def distant(batch: Batch, rng: Generator) -> Assigned:
         batch.blocks, weigh, eligible, rng.integers(sum(eligible), size=1) + 0.5
     )
     seeding = batch.blocks.derive(
-        partial(_begin_seeding, fit=_tabulate_seeds(batch, first))
+        partial(_begin_seeding, fit=_tabulate_seeds(batch, first), loss=loss)
     )
     _, subject, curve = farthest(seeding)
     for _ in range(k):
         for patience in reversed(range(_PATIENCE)):
             used.append(subject)
             trial = seeding.derive(
-                partial(_add_seed, fit=_tabulate_seeds(batch, [curve]))
+                partial(_add_seed, fit=_tabulate_seeds(batch, [curve], by_slope))
             )
             captured, subject, curve = farthest(trial)
             if (
@@ -196,7 +209,7 @@ def _weigh_losses(part: Assignment) -> tuple[Block, Floats]:
     return part.block, part.least * part.block.visits.counts
 
 
-def _swap_losses(part: Assignment, *, fits: Floats, loss: str) -> Floats:
+def _swap_losses(part: Assignment, *, fits: Floats, loss: Loss) -> Floats:
     """Return the total loss if a new curve replaces an old one or, last, none."""
     block, table, labels, least, _ = part
     others = table.copy()
@@ -221,7 +234,9 @@ def swapped(batch: Batch, run: Run, rng: Generator) -> Assigned | None:
     at = rng.random(_SWAP_TRIES) * sum(last.visit_losses)
     seeds = _draw_seeds(last.parts, _weigh_losses, last.visit_losses, at)
     new = _tabulate_seeds(batch, seeds)
-    totals = last.parts.map(partial(_swap_losses, fits=new, loss=batch.settings.loss))
+    totals = last.parts.map(
+        partial(_swap_losses, fits=new, loss=batch.settings.measure())
+    )
     # A dissolved cluster's place is free.
     losses = np.sum(totals, axis=0)[:, :k] / batch.n_subjects
     if not losses.min() < CLEARLY * run.loss:
@@ -231,4 +246,10 @@ def swapped(batch: Batch, run: Run, rng: Generator) -> Assigned | None:
     return batch.start_from(np.vstack([old[:place], new[seed], old[place + 1 :]]))
 
 
-INITS = {"distant": distant, "random": at_random}
+# The kinds of start that each value of `init` takes in turn. Distant subjects tend to
+# give stacked levels, where groups that differ in course may fit better.
+INITS: dict[str, tuple[Callable[[Batch, Generator], Assigned], ...]] = {
+    "mixed": (distant, partial(distant, by_slope=True), at_random),
+    "distant": (distant,),
+    "random": (at_random,),
+}

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._core.compile import kernel
-from ..._core.moments import Moments, regroup
+from ..._core.moments import Moments, merge, regroup, unmerge
 from ..._core.typing import Floats, Ints
 
 MAX_BINS = 2048
@@ -20,6 +20,7 @@ class Bins(NamedTuple):
 
     times: Floats  # rising; the mean time of each bin's observations
     moments: Moments
+    width: float = 0.0  # as in `Grid`
 
     def counts(self) -> Floats:
         """Return the (n_clusters, n_bins) numbers of observations."""
@@ -35,21 +36,25 @@ class Bins(NamedTuple):
         entries = np.arange(len(self.moments.weight)).reshape(-1, len(self.times))
         return self._replace(moments=self.moments.take(entries[clusters].ravel()))
 
-    def moved_to(self, grid: "Grid") -> Self:
+    def moved_to(self, grid: "Grid") -> "Bins":
         """Move the moments to a grid that covers these bins."""
         if np.array_equal(grid.times, self.times):
-            return self
+            return self if grid.width == self.width else grid.holding(self.moments)
         k, n_bins = len(self.counts()), len(grid.times)
         entries = np.arange(k)[:, None] * n_bins + locate(grid.edges, self.times)
-        return type(self)(
-            grid.times, regroup(self.moments, entries.ravel(), k * n_bins)
-        )
+        return grid.holding(regroup(self.moments, entries.ravel(), k * n_bins))
+
+    def plus(self, other: "Bins", sign: float = 1.0) -> "Bins":
+        """Add other observations, or with a negative sign take them out."""
+        grid = merge_grids([Grid.of_bins(self), Grid.of_bins(other)])
+        first, second = self.moved_to(grid).moments, other.moved_to(grid).moments
+        return grid.holding((merge if sign > 0 else unmerge)(first, second))
 
 
 class Grid(NamedTuple):
     """Time bins: one for each distinct time, or the filled cells of an even grid."""
 
-    edges: Floats  # rising; the first time in each bin
+    edges: Floats  # rising; where each bin starts
     times: Floats  # the mean time in each
     counts: Floats
     width: float  # of a cell; 0 if every time has a bin of its own
@@ -62,8 +67,14 @@ class Grid(NamedTuple):
 
     @classmethod
     def of_bins(cls, bins: Bins) -> Self:
-        """Return the bins in use, each as if it held a single time."""
-        return cls(bins.times, bins.times, bins.counts().sum(axis=0), 0.0)
+        """Return the bins in use."""
+        times, _, width = bins
+        edges = np.floor(times / width) * width if width else times
+        return cls(edges, times, bins.counts().sum(axis=0), width)
+
+    def holding(self, moments: Moments) -> Bins:
+        """Return these bins with their moments."""
+        return Bins(self.times, moments, self.width)
 
     def _coarsened(self) -> Self:
         """Pool on the finest grid, from `width` up, that fills at most MAX_BINS cells.

@@ -9,7 +9,13 @@ from scipy.interpolate import PchipInterpolator
 from ..._core.foreign import require
 from ..._core.moments import Moments
 from ..._core.typing import Floats
-from .splines import Curve, SplineSmoother, mean_value, residual_squares
+from .splines import (
+    Curve,
+    SplineSmoother,
+    mean_value,
+    residual_squares,
+    suits_even_knots,
+)
 
 # A fitted model is kept as its values at this many times.
 _N_KNOTS = 257
@@ -57,7 +63,7 @@ class PygamSmoother:
     def fit(self, times: Floats, moments: Moments) -> Curve:
         """Fit a curve."""
         filled = moments.weight > 0
-        if fallback := self._fallback(int(filled.sum())):
+        if fallback := self._fallback(times[filled]):
             return fallback.fit(times, moments)
         model, level = self._fit_model(times[filled], moments.take(filled))
         knots = np.unique(np.linspace(times[0], times[-1], _N_KNOTS))
@@ -75,7 +81,7 @@ class PygamSmoother:
         Constraints, which could only narrow a band, are left out.
         """
         filled = moments.weight > 0
-        if fallback := self._fallback(int(filled.sum())):
+        if fallback := self._fallback(times[filled]):
             return fallback.errors(times, moments, at, noise)
         times, moments = times[filled], moments.take(filled)
         model, level = self._fit_model(times, moments)
@@ -99,10 +105,11 @@ class PygamSmoother:
         dispersion = noise * np.average(1 / spread, weights=squares + 1e-300)
         return np.sqrt(dispersion * ((wanted @ covariance) * wanted).sum(axis=1))
 
-    def _fallback(self, n_times: int) -> SplineSmoother | None:
-        """Return a built-in smoother where cubic B-splines would have too few terms."""
-        if isinstance(self._model, str) and min(self.n_splines, n_times) < 4:
-            return SplineSmoother("pspline", min(self.n_splines, n_times))
+    def _fallback(self, times: Floats) -> SplineSmoother | None:
+        """Return a built-in smoother where evenly spaced B-splines would not do."""
+        n_terms = min(self.n_splines, len(times))
+        if isinstance(self._model, str) and not suits_even_knots(times, n_terms):
+            return SplineSmoother("thin_plate", n_terms)
         return None
 
     def _fit_model(self, times: Floats, moments: Moments) -> tuple[Any, float]:

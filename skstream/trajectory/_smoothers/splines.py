@@ -6,7 +6,7 @@ point depends on four of those numbers only, so a fit needs no design matrix.
 
 import math
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _GRID_SIZE = 200
 _KNOTS_PER_TERM = 4
 # Knots closer than this share of the range would leave the penalty ill-conditioned.
 _CLOSEST_KNOTS = 1e-5
+# A gap counts as at most so many times the length of the other times together.
+_WIDEST_GAP = 1000
 # Larger bases are not kept, so that the cache stays within a few megabytes.
 _MOST_CACHED_TERMS = 64
 
@@ -106,28 +108,83 @@ def fit_rows(smoother: Smoother, times: Floats, values: Floats) -> Curve:
     return fit_bins(smoother, times[order], moments)
 
 
+class Axis(NamedTuple):
+    """Rising times on the unit interval, with any vast gap narrowed.
+
+    A code such as 999999999 would otherwise put all other times on one knot.
+    """
+
+    times: Floats
+    x: Floats
+    length: float  # of the interval, in time
+
+    @classmethod
+    def of(cls, times: Floats) -> Self:
+        """Rescale times, of which the first and last differ."""
+        gaps, passed = np.diff(times), times - times[0]
+        usual = np.sort(gaps[gaps > 0])
+        widest = _WIDEST_GAP * usual[: len(usual) * 9 // 10].sum()
+        if len(usual) >= 10 and usual[-1] > widest:
+            passed = np.append(0.0, np.minimum(gaps, widest).cumsum())
+        return cls(times, passed / passed[-1], float(passed[-1]))
+
+    def times_at(self, points: Floats) -> Floats:
+        """Return the times of some points, each measured from the nearest time."""
+        nearest = np.searchsorted((self.x[1:] + self.x[:-1]) / 2, points)
+        return self.times[nearest] + (points - self.x[nearest]) * self.length
+
+
 class _Basis(NamedTuple):
     """Piecewise cubics over some times, rescaled to the unit interval."""
 
-    x: Floats  # the times
+    axis: Axis
     knots: Floats
+    knot_times: Floats
     nodes: Floats  # (2 n_knots, n_terms): values and slopes in turn
     penalty: Floats
+
+    def curve(
+        self, coefficients: Floats, level: float = 0.0, edf: float = 0.0
+    ) -> Curve:
+        """Return a combination of them, as a curve in time."""
+        nodes = self.nodes @ coefficients
+        return Curve(
+            self.knot_times, level + nodes[::2], nodes[1::2] / self.axis.length, edf
+        )
+
+
+def choose_knots(x: Floats, most: int) -> Floats:
+    """Return some of the rising points x of the unit interval, evenly by rank."""
+    knots = np.unique(np.rint(x / _CLOSEST_KNOTS)) * _CLOSEST_KNOTS
+    if len(knots) <= most:
+        return knots
+    return knots[np.linspace(0, len(knots) - 1, most).round().astype(int)]
+
+
+def suits_even_knots(times: Floats, n_terms: int) -> bool:
+    """Tell whether rising times fill at least half of their range, and of its spans.
+
+    If not, as with one stray time, most B-splines would be where there are no data.
+    """
+    if (n_spans := n_terms - 3) < 1:
+        return False
+    x = (times - times[0]) / (times[-1] - times[0])
+    n_filled = 1 + np.count_nonzero(np.diff(np.minimum(x * n_spans, n_spans - 1) // 1))
+    return bool(2 * n_filled >= n_spans and np.diff(x).max() <= 0.5)
 
 
 def _make_basis(packed_times: bytes, kind: str, n_terms: int, n_knots: int) -> _Basis:
     """Return a basis with at most so many terms and, if thin-plate, knots."""
-    times = np.frombuffer(packed_times)
-    x = (times - times[0]) / (times[-1] - times[0])
-    if kind == "pspline" and n_terms >= 4:
+    axis = Axis.of(np.frombuffer(packed_times))
+    if kind == "pspline":
         functions, knots, penalty = pspline_basis(n_terms)
     else:
-        knots = np.unique(np.rint(x / _CLOSEST_KNOTS)) * _CLOSEST_KNOTS
-        if len(knots) > n_knots:
-            knots = knots[np.linspace(0, len(knots) - 1, n_knots).round().astype(int)]
+        knots = choose_knots(axis.x, n_knots)
         functions, knots, penalty = thin_plate_basis(knots, min(n_terms, len(knots)))
     nodes = np.concatenate([functions(knots), functions(knots, 1)], axis=1)
-    return _Basis(x, knots, nodes.reshape(-1, len(penalty)), penalty)
+    return _Basis(
+        axis, knots, axis.times_at(knots), nodes.reshape(-1, len(penalty)), penalty
+    )
 
 
 # From one iteration or batch to the next, a cluster's times seldom change.
@@ -135,8 +192,7 @@ _cached_basis = lru_cache(64)(_make_basis)
 
 
 class _Solution(NamedTuple):
-    knots: Floats  # on the unit interval
-    nodes: Floats  # of the basis
+    basis: _Basis
     combinations: Floats  # of the basis, orthonormal over the data
     kept: Floats  # the share of each that survives smoothing
     coefficients: Floats  # of the basis
@@ -153,45 +209,46 @@ class SplineSmoother:
 
     def fit(self, times: Floats, moments: Moments) -> Curve:
         """Fit a curve."""
-        solution, length = self._solve(times, moments), times[-1] - times[0]
-        nodes = solution.nodes @ solution.coefficients
-        return Curve(
-            times[0] + length * solution.knots,
-            solution.level + nodes[::2],
-            nodes[1::2] / length,
-            float(solution.kept.sum()),
-        )
+        basis, _, kept, coefficients, level = self._solve(times, moments)
+        return basis.curve(coefficients, level, float(kept.sum()))
 
     def errors(
         self, times: Floats, moments: Moments, at: Floats, noise: float
     ) -> Floats:
         """Return the posterior standard errors (Wahba 1983) `at` some times."""
-        knots, nodes, combinations, kept, *_ = self._solve(times, moments)
-        x, variances = (at - times[0]) / (times[-1] - times[0]), np.zeros(len(at))
-        for share, column in zip(kept, (nodes @ combinations).T, strict=True):
-            variances += share * _unit_curve(knots, column)(x) ** 2
+        basis, combinations, kept, *_ = self._solve(times, moments)
+        variances = np.zeros(len(at))
+        for share, column in zip(kept, combinations.T, strict=True):
+            variances += share * basis.curve(column)(at) ** 2
         return np.sqrt(noise * variances)
 
     def _solve(self, times: Floats, moments: Moments) -> _Solution:
         n_terms = min(self.n_splines, int(np.count_nonzero(moments.weight)))
         small = n_terms <= _MOST_CACHED_TERMS and len(times) <= MAX_BINS
-        x, knots, nodes, penalty = (_cached_basis if small else _make_basis)(
-            times.tobytes(), self.kind, n_terms, _KNOTS_PER_TERM * self.n_splines
+        kind = self.kind
+        if kind == "pspline" and not suits_even_knots(
+            times[moments.weight > 0], n_terms
+        ):
+            kind = "thin_plate"
+        basis = (_cached_basis if small else _make_basis)(
+            times.tobytes(), kind, n_terms, _KNOTS_PER_TERM * self.n_splines
         )
-        level = mean_value(moments)
+        (axis, knots, _, nodes, penalty), level = basis, mean_value(moments)
         y = moments.mean[:, 0] - level
-        gram, right = _normal_equations(knots, nodes, x, as_block(moments.weight), y)
+        gram, right = _normal_equations(
+            knots, nodes, axis.x, as_block(moments.weight), y
+        )
         combinations, roughness = diagonalize(gram, penalty)
         free = right @ combinations
-        unsmoothed = _unit_curve(knots, nodes @ (combinations @ free))(x)
+        unsmoothed = basis.curve(combinations @ free)(times)
         beyond = residual_squares(level + unsmoothed, moments)
-        weight = _reml_weight(roughness, free, beyond, moments.weight.sum())
+        weight = reml_weight(roughness, free, beyond, moments.weight.sum())
         kept = 1 / (1 + weight * roughness)
         coefficients = combinations @ (kept * free)
-        return _Solution(knots, nodes, combinations, kept, coefficients, level)
+        return _Solution(basis, combinations, kept, coefficients, level)
 
 
-def _reml_weight(roughness: Floats, free: Floats, beyond: float, n: float) -> float:
+def reml_weight(roughness: Floats, free: Floats, beyond: float, n: float) -> float:
     """Return the smoothing weight of greatest restricted likelihood.
 
     `free` are the unsmoothed coefficients, which leave the squares `beyond`.
@@ -203,10 +260,6 @@ def _reml_weight(roughness: Floats, free: Floats, beyond: float, n: float) -> fl
     # Minus twice the log-likelihood, with the noise profiled out.
     logs += (n - N_FREE) * np.log(misfit + (beyond + 1e-300)) - np.log(product)
     return weights[logs.argmin()]
-
-
-def _unit_curve(knots: Floats, nodes: Floats) -> Curve:
-    return Curve(knots, nodes[::2].copy(), nodes[1::2].copy(), 0.0)
 
 
 @kernel

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, clone
 
 from ..._core.cells import check_spelling, read_ids, unspelled
 from ..._core.headers import Columns, learned_columns
+from ..._core.moments import stack
 from ..._core.partitions import Partitions
 from ..._core.rows import is_empty
 from ..._core.typing import Floats, Ints, Table
@@ -69,15 +70,16 @@ def gather(estimator: BaseEstimator, parts: Partitions) -> Gathered:
         subjects = _bring_together(subjects, outlines)
     n_rows = sum(outline.notes.n_rows for outline in outlines)
     n_incomplete = sum(outline.notes.n_incomplete for outline in outlines)
-    hints = max(outlines, key=lambda o: o.notes.n_rows).notes.hints
-    return Gathered(subjects, first.layout, Notes(n_rows, n_incomplete, hints))
+    notes = max(outlines, key=lambda o: o.notes.n_rows).notes
+    notes = notes._replace(n_rows=n_rows, n_incomplete=n_incomplete)
+    return Gathered(subjects, first.layout, notes)
 
 
 def _read_part(X: Table, *, blank: BaseEstimator) -> tuple[Subjects, _Outline | None]:
     if is_empty(X):
         return _join([]), None
     reader = clone(blank)
-    subjects, layout, notes = read_table(reader, X, reader.columns, reader.times, None)
+    subjects, layout, notes = read_table(reader, X, reader.get_params(deep=False), None)
     ids = subjects.ids if layout.columns else subjects.ids[:0]
     some_ids = _plain(ids[:: len(ids) // _SAMPLED_IDS + 1])
     return subjects, _Outline(
@@ -185,9 +187,8 @@ def _split(routed: _Routed, targets: list[int]) -> list[_Piece]:
 
 
 def _join(pieces: list[_Piece]) -> Subjects:
-    nothing = _Piece(np.empty(0, object), *Visits.empty())
-    keys, counts, times, values = map(
-        np.concatenate, zip(nothing, *pieces, strict=True)
+    keys, counts, times, values = stack(
+        *pieces or [_Piece(np.empty(0, object), *Visits.empty())]
     )
     ids, of_key = read_ids(keys, "X")
     return group_rows(ids, np.repeat(of_key, counts), times, values)

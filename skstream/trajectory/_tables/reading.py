@@ -32,18 +32,43 @@ class Visits(NamedTuple):
 
     counts: Ints  # per subject
     times: Floats
-    values: Floats
+    values: Floats  # with covariates, a row of the value and then those
 
     @classmethod
     def empty(cls) -> Self:
         """Return no subjects."""
         return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
+    def starts(self) -> Ints:
+        """Return where each subject's observations start, and where the last's end."""
+        return np.concatenate([[0], np.cumsum(self.counts)])
+
+    def responses(self) -> Floats:
+        """Return the values without any covariates."""
+        return self.values if self.values.ndim == 1 else self.values[:, 0]
+
+    def covariates(self) -> Floats:
+        """Return the (n_observations, n_covariates) covariates."""
+        return (self.values[:, None] if self.values.ndim == 1 else self.values)[:, 1:]
+
+    def take(self, subjects: Ints, starts: Ints | None = None) -> Self:
+        """Copy some subjects. With `starts` at hand, the others cost nothing."""
+        counts = self.counts[subjects]
+        firsts = (self.starts() if starts is None else starts)[subjects]
+        shifts = np.repeat(firsts - np.cumsum(counts) + counts, counts)
+        rows = np.arange(len(shifts)) + shifts
+        return type(self)(counts, self.times[rows], self.values[rows])
+
+    def only(self, kept: Bools) -> Self:
+        """Copy some of the observations, among them one of every subject."""
+        counts = np.add.reduceat(kept, self.starts()[:-1], dtype=np.int64)
+        return type(self)(counts, self.times[kept], self.values[kept])
+
     def split(self, n_rows: int) -> list[Self]:
         """Cut into even blocks of whole subjects, with up to about `n_rows` each."""
         if (n := len(self.times)) <= n_rows:
             return [self]
-        starts = np.concatenate([[0], np.cumsum(self.counts)])
+        starts = self.starts()
         cuts = np.searchsorted(starts, np.linspace(0, n, -(-n // n_rows) + 1))
         return [
             type(self)(
@@ -61,6 +86,7 @@ class Layout(NamedTuple):
     columns: tuple[int, ...] | None  # positions of id, time and value, if long
     times: Floats | None  # of the columns, if wide
     time_kind: str  # "numbers", "dates" or "durations"
+    covariates: tuple[int, ...] = ()  # their positions in a long table
 
 
 class Subjects(NamedTuple):
@@ -71,8 +97,10 @@ class Subjects(NamedTuple):
     observed: Bools  # the subjects that `visits` holds
     visits: Visits
     has_empty_rows: bool = False
+    # Whether an id means the same subject in another table, as row numbers do not.
+    are_named: bool = True
 
-    def expand(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
+    def expand(self, values: NDArray[Any], fill: float | Floats) -> NDArray[Any]:
         """Extend values for the observed subjects to all of them."""
         if len(values) == len(self.ids):
             return values
@@ -80,7 +108,13 @@ class Subjects(NamedTuple):
         out[self.observed] = values
         return out
 
-    def by_row(self, values: NDArray[Any], fill: float) -> NDArray[Any]:
+    def by_last_row(self) -> Ints:
+        """Order the observed subjects by when they were last heard from."""
+        last = np.zeros(len(self.ids) + 1, np.int64)  # one more, for the empty rows
+        np.maximum.at(last, self.of_row, np.arange(len(self.of_row)))
+        return last[:-1][self.observed].argsort()
+
+    def by_row(self, values: NDArray[Any], fill: float | Floats) -> NDArray[Any]:
         """Give each row the value of its subject."""
         if self.has_empty_rows:
             none = np.full((1, *values.shape[1:]), fill, values.dtype)
@@ -92,22 +126,23 @@ class Notes(NamedTuple):
     """What was odd about a table."""
 
     n_rows: int
-    n_incomplete: int = 0  # rows of a long table with no time or no value
+    n_incomplete: int = 0  # rows of a long table that are left out
     hints: tuple[str, ...] = ()  # of a model's first table
+    lacking: str = "no time or no value"
 
     def warn(self) -> None:
         """Tell the user, in the user's own process."""
         if self.n_incomplete:
             warn(
-                f"{self.n_incomplete} of {self.n_rows} rows have no time or no value, "
-                "and are left out."
+                f"{self.n_incomplete} of {self.n_rows} rows have {self.lacking}, and "
+                "are left out."
             )
         for message in self.hints:
             hint(message)
 
 
 class Observations(NamedTuple):
-    """A table as `SplineTrajectoryKMeans` reads it, by subject and then by time.
+    """A table as a model of trajectories reads it, by subject and then by time.
 
     Attributes
     ----------
@@ -132,7 +167,7 @@ class Observations(NamedTuple):
 
 def list_observations(subjects: Subjects, layout: Layout, names: Any) -> Observations:
     """Lay out a table's content; `names` are those of all its columns, or None."""
-    counts, times, values = subjects.visits
+    (counts, times, _), values = subjects.visits, subjects.visits.responses()
     owners = np.repeat(np.flatnonzero(subjects.observed), counts)
     order = np.lexsort((times, owners))
     return Observations(
@@ -146,14 +181,26 @@ def list_observations(subjects: Subjects, layout: Layout, names: Any) -> Observa
     )
 
 
+def _names_columns(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    return is_list and all(isinstance(c, str) or is_integer(c) for c in value)
+
+
+def check_covariates(covariates: Any) -> None:
+    """Check the parameter `covariates`."""
+    if not (covariates is None or _names_columns(covariates)):
+        raise ValueError(
+            "covariates must be None or a list of the names or positions of columns, "
+            f"such as ['age']; got {covariates!r}."
+        )
+
+
 def check_columns(columns: Any) -> None:
     """Check the parameter `columns`."""
     if not (
         columns == "auto"
         if isinstance(columns, str)
-        else isinstance(columns, list | tuple | np.ndarray)
-        and len(columns) == 3
-        and all(isinstance(c, str) or is_integer(c) for c in columns)
+        else _names_columns(columns) and len(columns) == 3
     ):
         raise ValueError(
             "columns must be 'auto' or three names or positions (id, time, value); "
@@ -171,26 +218,41 @@ def check_time_kind(kind: str, layout: Layout, where: str) -> None:
 
 
 def read_table(
-    estimator: BaseEstimator,
-    X: Table,
-    columns: Any,
-    wide_times: Table,
-    layout: Layout | None,
+    estimator: BaseEstimator, X: Table, params: dict[str, Any], layout: Layout | None
 ) -> tuple[Subjects, Layout, Notes]:
     """Read X in the model's layout, or find the layout if X is the first table."""
+    wide_times, covariates = params["times"], params.get("covariates")
+    covariates = [] if covariates is None else list(covariates)
     if layout is not None:
         if layout.columns is None:
             return _read_wide(estimator, X, wide_times, layout)
         sheet = open_as_learned(estimator, X)
-        return _read_long(estimator, sheet, layout.columns, layout)
-    if (found := _find_columns(X, columns)) is None:
+        return _read_long(estimator, sheet, layout.columns + layout.covariates, layout)
+    if (found := _find_columns(X, params["columns"])) is None:
+        if covariates:
+            raise ValueError(
+                "covariates are columns of a long table, but X is read as wide. "
+                + IF_LONG
+            )
         return _read_wide(estimator, X, wide_times, None)
     if wide_times is not None:
         raise ValueError(
             "times gives the column times of a wide table, but X is long and has a "
             "time column. Leave times as None."
         )
-    return _read_long(estimator, *found, None)
+    sheet, positions = found
+    # Columns that were taken from the index stand before those that the user counts.
+    n_hidden = sheet.shape[1] - open_table(X).shape[1] if covariates else 0
+    way_out = "Pass covariates as names or positions of its columns."
+    for column in covariates:
+        place = column if isinstance(column, str) or column < 0 else column + n_hidden
+        positions += (_position(sheet, sheet.names or [], place, way_out),)
+    if len(set(positions)) < len(positions):
+        raise ValueError(
+            "covariates must be different columns, other than the id, time and value; "
+            f"got {covariates!r}."
+        )
+    return _read_long(estimator, sheet, positions, None)
 
 
 def _read_long(
@@ -199,15 +261,16 @@ def _read_long(
     positions: tuple[int, ...],
     layout: Layout | None,
 ) -> tuple[Subjects, Layout, Notes]:
+    """Read the columns at `positions`: id, time, value and then any covariates."""
     settle_columns(estimator, sheet, is_first := layout is None)
-    id_cells, time_cells, value_cells = map(sheet.column, positions)
-    id_place, time_place, value_place = map(sheet.where, positions)
+    id_cells, time_cells = map(sheet.column, positions[:2])
+    id_place, time_place = map(sheet.where, positions[:2])
     times, kind = as_days(read_times(time_cells, time_place))
-    layout = layout or Layout(positions, None, kind)
+    layout = layout or Layout(positions[:3], None, kind, positions[3:])
     if not (empty := np.isnan(times)).all():
         check_time_kind(kind, layout, time_place)
-    values = read_numbers(value_cells, value_place)
-    check_values(values, value_place, allow_nan=True)
+    values = _read_values(sheet, positions[2])
+    covariates = [_read_values(sheet, p, is_covariate=True) for p in positions[3:]]
 
     if empty.any():  # a row with nothing in it, as a spreadsheet leaves, needs no id
         empty &= np.isnan(values)
@@ -218,9 +281,27 @@ def _read_long(
         ids, of_row = read_ids(id_cells, id_place)
     if is_first and ids.dtype.kind in "OUT":
         warn_of_padding((), ids, id_place)
+    values = np.column_stack([values, *covariates]) if covariates else values
     subjects, n_rows = group_rows(ids, of_row, times, values), len(of_row)
     subjects = subjects._replace(has_empty_rows=bool(empty.any()))
-    return subjects, layout, Notes(n_rows, n_rows - len(subjects.visits.times))
+    notes = Notes(n_rows, n_rows - len(subjects.visits.times))
+    if covariates:
+        notes = notes._replace(lacking="no time, no value or a missing covariate")
+    return subjects, layout, notes
+
+
+def _read_values(sheet: Sheet, position: int, is_covariate: bool = False) -> Floats:
+    try:
+        values = read_numbers(sheet.column(position), sheet.where(position))
+    except NotNumbersError as error:
+        if not is_covariate:
+            raise
+        raise type(error)(
+            f"{error} For categories, give a column of 0 and 1 to each but the first, "
+            "as get_dummies(drop_first=True) does."
+        ) from None
+    check_values(values, sheet.where(position), allow_nan=True)
+    return values
 
 
 def _key(header: Any) -> str:
@@ -243,29 +324,35 @@ def _find_columns(X: Table, columns: Any) -> tuple[Sheet, tuple[int, ...]] | Non
         by_name = all(isinstance(column, str) for column in columns)
         sheet = given.with_index(list(columns)) if by_name else given
         names = sheet.names or []
-    positions, width = [], sheet.shape[1]
-    for column in columns:
-        if isinstance(column, str) and names.count(column) == 1:
-            positions.append(names.index(column))
-        elif not isinstance(column, str) and -width <= column < width:
-            positions.append(int(column) % width)
-        else:
-            problem = "more than one" if column in names else "no"
-            raise ValueError(
-                f"X has {problem} column {column!r}: it has {sheet.describe()}. Pass "
-                "columns=(id, time, value) as names or positions in X; all three as "
-                f"names if one is in its index.{sheet.advice()}"
-            )
+    way_out = (
+        "Pass columns=(id, time, value) as names or positions in X; all three as names "
+        "if one is in its index."
+    )
+    positions = tuple(_position(sheet, names, column, way_out) for column in columns)
     if len(set(positions)) < 3:
         raise ValueError(f"columns must be three different columns; got {columns!r}.")
-    return sheet, tuple(positions)
+    return sheet, positions
+
+
+def _position(sheet: Sheet, names: list[Any], column: Any, way_out: str) -> int:
+    width = sheet.shape[1]
+    if isinstance(column, str) and names.count(column) == 1:
+        return names.index(column)
+    if not isinstance(column, str) and -width <= column < width:
+        return int(column) % width
+    problem = "more than one" if column in names else "no"
+    raise ValueError(
+        f"X has {problem} column {column!r}: it has {sheet.describe()}. {way_out}"
+        + sheet.advice()
+    )
 
 
 def group_rows(
     ids: NDArray[Any], of_row: Ints, times: Floats, values: Floats
 ) -> Subjects:
     """Group the complete rows by subject, keeping their order within each."""
-    owners, incomplete = of_row, np.isnan(times) | np.isnan(values)
+    gaps = np.isnan(values) if values.ndim == 1 else np.isnan(values).any(axis=1)
+    owners, incomplete = of_row, np.isnan(times) | gaps
     if incomplete.any():
         rows = np.flatnonzero(~incomplete)
         owners, times, values = owners[rows], times[rows], values[rows]
@@ -307,8 +394,15 @@ def _read_wide(
     times = np.broadcast_to(np.asarray(layout.times), rows.shape)[seen]
     visits = Visits(counts[counts > 0], times, rows[seen].astype(np.float64))
     ids = of_row if index is None else index.to_numpy(copy=True)
-    subjects = Subjects(ids, of_row, counts > 0, visits)
+    are_named = index is not None and _names_subjects(index)
+    subjects = Subjects(ids, of_row, counts > 0, visits, are_named=are_named)
     return subjects, layout, Notes(len(rows), 0, tuple(hints))
+
+
+def _names_subjects(index: Any) -> bool:
+    """Tell ids from the numbers that a frame's rows have by default."""
+    is_named = index.name is not None or index.dtype.kind == "O"
+    return is_named and index.nlevels == 1 and index.is_unique
 
 
 def _wide_rows(estimator: BaseEstimator, X: Table, first: bool) -> Rows:

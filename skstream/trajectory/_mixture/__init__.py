@@ -1,0 +1,1 @@
+"""Finding the classes of a mixed model: starts, and what a fit reports."""

@@ -1,0 +1,1 @@
+"""Streams in which subjects come back."""
