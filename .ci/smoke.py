@@ -13,6 +13,7 @@ X, regimes = make_regime_streams(30, n_streams=7, separation=50, random_state=0)
 for model in (
     skstream.EMM(60),
     skstream.SplineTrajectoryKMeans(3, random_state=0),
+    skstream.SplineTrajectoryMixture(3, random_state=0),
     skstream.EMGaussianMixture(3, random_state=0),
     skstream.BFR(3, random_state=0),
     skstream.KMedoids(3, random_state=0),

@@ -37,6 +37,7 @@ def streams(scale):
     X, _ = workloads.gauges(600_000 * scale)
     yield "FBPCluStream", partial(FBPCluStream, random_state=0), X
     X, _ = workloads.visits(75_000 * scale)
+    yield "SplineTrajectoryMixture", partial(workloads.growth, None), X
     yield "SplineTrajectoryKMeans", partial(workloads.trajectories, None), X
 
 
@@ -112,6 +113,20 @@ def interleaved(scale):
         row(f"`{type(model).__name__}`", *cells)
 
 
+def returning(scale):
+    sizes = [max(int(n * scale), 100) for n in (1000, 10_000, 100_000)]
+    title = "Milliseconds a call with 20 visits of open subjects, between refits"
+    table(title, "Open subjects", *(f"{n:,}" for n in sizes))
+    for make in (workloads.growth, workloads.trajectories):
+        cells = []
+        for n in sizes:
+            X, _ = workloads.visits(n)
+            model = make(None).set_params(interleaved=True).fit(X)
+            chunk = np.random.default_rng(0).choice(X, 20)
+            cells.append(best_time(partial(model.partial_fit, chunk)))
+        row(f"`{type(model).__name__}`", *(f"{s * 1e3:.1f}" for s in cells))
+
+
 def latency(scale):
     table(
         "Microseconds a call, for one row (trajectories: one subject)",
@@ -173,6 +188,7 @@ def startup(scale):
     models = [
         "EMM(30)",
         "SplineTrajectoryKMeans(3)",
+        "SplineTrajectoryMixture(3)",
         "EMGaussianMixture(3)",
         "BFR(3)",
         "KMedoids(3)",
@@ -189,5 +205,5 @@ def startup(scale):
 
 PARTS = {
     part.__name__: part
-    for part in (scaling, states, interleaved, latency, threads, startup)
+    for part in (scaling, states, interleaved, returning, latency, threads, startup)
 }

@@ -12,6 +12,7 @@ from sklearn.cluster import Birch, KMeans, MiniBatchKMeans
 from sklearn.metrics import adjusted_rand_score, pairwise_distances_argmin_min
 from sklearn.mixture import GaussianMixture
 from statsmodels.graphics.functional import banddepth
+from statsmodels.regression.mixed_linear_model import MixedLM
 
 from skstream import BFR, EMM, FBPCluStream
 from skstream.functional import band_depth
@@ -195,10 +196,43 @@ def trajectories(scale):
                 quality,
             ),
             (
+                "the same, with its default three starts",
+                lambda X: workloads.trajectories(1, 3).fit(X),
+                quality,
+            ),
+            (
+                "`SplineTrajectoryMixture`, defaults",
+                lambda X: workloads.growth(1).fit(X),
+                quality,
+            ),
+            (
                 "one pygam fit of all rows",
                 lambda X: LinearGAM(s(0, n_splines=30)).fit(X[:, 1:2], X[:, 2]),
                 lambda _: "finds no clusters",
             ),
+        ],
+    )
+
+
+def mixed_model(scale):
+    name, X, _ = workloads.blood_pressures(scale)
+    X = X / [1, 365, 1]
+
+    def peer(X):
+        design = np.vander(X[:, 1], 2, increasing=True)
+        return MixedLM(X[:, 2], design, X[:, 0], design).fit(reml=False).llf
+
+    def ours(X):
+        model = workloads.growth(1).set_params(n_components=1, degree=1)
+        return model.fit(X).log_likelihood_
+
+    compare(
+        f"One class with a line, a random level and a slope, {name}",
+        "Log-likelihood",
+        X,
+        [
+            ("`SplineTrajectoryMixture`", ours, "{:.3f}".format),
+            ("statsmodels' `MixedLM`", peer, "{:.3f}".format),
         ],
     )
 
@@ -239,5 +273,6 @@ PARTS = {
     "bfr": bfr,
     "sorted-bfr": sorted_bfr,
     "trajectories": trajectories,
+    "mixed-model": mixed_model,
     "boxplots": boxplots,
 }

@@ -19,6 +19,7 @@ if __name__ == "__main__":
     parser.add_argument("--scale", type=float, default=1.0, help="share of the rows")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)  # tol=0 is on purpose
+    warnings.filterwarnings("ignore", "The id ")  # a repeated run brings them again
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}", end=", ")
     print(", ".join(f"{name} {version(name)}" for name in PACKAGES.split()))
     for name in arguments.only:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import make_blobs
 
-from skstream import EMGaussianMixture, SplineTrajectoryKMeans
+from skstream import EMGaussianMixture, SplineTrajectoryKMeans, SplineTrajectoryMixture
 from skstream.datasets import make_regime_streams, make_trajectories
 
 BP10K = Path(__file__).parents[2] / "shared/reference/trajectories/bp10k.csv.gz"
@@ -55,3 +55,7 @@ def trajectories(n_jobs, n_init=1):
     return SplineTrajectoryKMeans(
         5, columns=(0, 1, 2), n_init=n_init, random_state=0, n_jobs=n_jobs
     )
+
+
+def growth(n_jobs):
+    return SplineTrajectoryMixture(5, columns=(0, 1, 2), random_state=0, n_jobs=n_jobs)

@@ -106,8 +106,10 @@ def own_curves(fit: Fit, form: Form, visits: Visits, times: Floats) -> Floats:
 
     def answer(design: Design, found: Measures) -> Floats:
         shares = found.posterior()[0]
-        inner = np.eye(3) + factors @ design.products.zz @ factors
-        means = factors @ np.linalg.solve(inner, factors @ found.table[..., 3:, None])
+        # C Z'r as in `kernels`, where no eigenvalue of M is below 1 but by rounding.
+        sizes, vectors = np.linalg.eigh(factors @ design.products.zz @ factors)
+        roots = factors @ vectors / np.sqrt(1 + np.maximum(sizes, 0.0))[..., None, :]
+        means = roots @ (roots.swapaxes(2, 3) @ found.table[..., 3:, None])
         return (
             shares.T @ curves
             + np.einsum("kn,kna->na", shares, means[..., 0]) @ powers.T
