@@ -196,7 +196,14 @@ def trajectories(scale):
                 quality,
             ),
             (
-                "the same, with its default three starts",
+                "the same, `random_effects=None`",
+                lambda X: (
+                    workloads.trajectories(1).set_params(random_effects=None).fit(X)
+                ),
+                quality,
+            ),
+            (
+                "the same, with its defaults: three starts",
                 lambda X: workloads.trajectories(1, 3).fit(X),
                 quality,
             ),

@@ -95,10 +95,8 @@ def make_trajectories(
     order = np.lexsort((days, ids))
     ids, days = ids[order], days[order]
 
-    groups, x = (
-        subjects % len(shapes),
-        (days - _FIRST_DAYS[0]) / (_LAST_DAYS[1] - _FIRST_DAYS[0]),
-    )
+    groups = subjects % len(shapes)
+    x = (days - _FIRST_DAYS[0]) / (_LAST_DAYS[1] - _FIRST_DAYS[0])
     means = np.empty(len(ids))
     for j, shape in enumerate(shapes):
         own = groups[ids] == j

@@ -279,8 +279,6 @@ class TrajectoryModel(DistancesMixin, PartitionedEstimator):
 
     def _record_labels(self, subjects: Subjects, labels: Ints) -> None:
         """Set the labels of a call, from those of its observed subjects."""
-        self.subject_ids_, self.subject_labels_ = (
-            subjects.ids,
-            subjects.expand(labels, -1),
-        )
+        self.subject_ids_ = subjects.ids
+        self.subject_labels_ = subjects.expand(labels, -1)
         self.labels_ = subjects.by_row(self.subject_labels_, -1)

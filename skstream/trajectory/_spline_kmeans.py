@@ -50,6 +50,7 @@ class _State(NamedTuple):
     time_range: tuple[float, ...] = ()  # empty until something is observed
     heard: OpenIds = OpenIds()  # unless interleaved, the ids that should not come back
     stream: Stream | None = None  # if interleaved
+    loss: str = ""  # by which the stream's kept subjects were last summarised
 
 
 class SplineTrajectoryKMeans(ClusterMixin, TrajectoryModel):
@@ -324,7 +325,7 @@ default="thin_plate"
         return scores(clusters.offsets, settings.form(), visits, settings.n_jobs)
 
     def _curves(self, times: Floats) -> Floats:
-        return np.array([curve(times) for curve in self._clusters().curves])
+        return self._clusters().tabulate(times)
 
     def _margins(self, times: Floats, confidence: float) -> Floats:
         self._refuse_row_smoother("A confidence band", "Leave confidence as None")
@@ -380,10 +381,13 @@ default="thin_plate"
         """Learn a chunk whose subjects may have come before."""
         state = self._state
         learner = KMeansLearner(self._settings(), state.seed)
+        stream = state.stream or Stream()
+        if state.loss != self.loss:  # they would be taken out of the wrong clusters
+            stream = stream._replace(kept=None)
         clusters, stream, whole = advance(
-            learner, state.clusters, state.stream or Stream(), subjects, self.max_open
+            learner, state.clusters, stream, subjects, self.max_open
         )
-        self._replace_state(clusters=clusters, stream=stream)
+        self._replace_state(clusters=clusters, stream=stream, loss=self.loss)
         if learner.run is not None:
             self._record_run(learner.run)  # no warning: the next refit goes on with it
         return None if clusters is None else self._distances(whole)
@@ -410,10 +414,8 @@ default="thin_plate"
         self._report(run, settled=True)
         clusters, stream = run.clusters, None
         if self.interleaved:
-            learner, n = (
-                KMeansLearner(self._settings(), self._state.seed),
-                clusters.n_observations().sum(),
-            )
+            learner = KMeansLearner(self._settings(), self._state.seed)
+            n = clusters.n_observations().sum()
             stream = after_fit(learner, clusters, subjects, self.max_open, int(n))
         self._replace_state(clusters=clusters, warm_up=None, stream=stream)
 

@@ -435,10 +435,8 @@ class SplineTrajectoryMixture(TrajectoryModel):
                 "rounds. Raise max_iter or tol, or lower n_components.",
                 ConvergenceWarning,
             )
-        if (
-            whole
-            and (n_filled := np.count_nonzero(self.subject_counts_)) < self.n_components
-        ):
+        n_filled = np.count_nonzero(self.subject_counts_)
+        if whole and n_filled < self.n_components:
             warn(
                 f"Only {n_filled} of n_components={self.n_components} classes are the "
                 "most probable one of any subject. Lower n_components."

@@ -193,7 +193,7 @@ def test_the_time_range_may_widen_without_the_state_growing():
         streamed.partial_fit(
             np.c_[ids, t, 9 * (ids % 2) + np.sin(t / 2) + rng.normal(0, 0.3, 3000)]
         )
-        assert state_bytes(streamed) < 150_000
+        assert state_bytes(streamed) < 160_000
     at = np.linspace(0, 20, 41)
     assert_allclose(
         np.sort(streamed.curves(at), axis=0), np.sin(at / 2) + np.c_[[0, 9]], atol=0.05

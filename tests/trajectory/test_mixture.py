@@ -144,10 +144,8 @@ def test_one_class_equals_statsmodels(effects, terms):
 @pytest.mark.parametrize("name", ["latrend", "pap_adh", "pbc", "berkeley", "gapminder"])
 @pytest.mark.filterwarnings("ignore:::statsmodels")
 def test_one_class_equals_statsmodels_on_public_cohorts(reference, name):
-    formula, table = (
-        pytest.importorskip("statsmodels.formula.api"),
-        public(reference, name),
-    )
+    formula = pytest.importorskip("statsmodels.formula.api")
+    table = public(reference, name)
     scaled = table.eval("time = (time - time.mean()) / time.std()")
     peer = formula.mixedlm("response ~ time", scaled, "~time", groups=table["id"])
     best = max(peer.fit(reml=False, method=m).llf for m in ("bfgs", "powell"))

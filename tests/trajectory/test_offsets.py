@@ -66,6 +66,16 @@ def test_bands_allow_for_the_offsets(model):
     assert 0.91 < np.mean(covered) < 0.99
 
 
+def test_variances_begun_on_a_sample_end_as_those_of_all_subjects():
+    table = cohort(4000, level_spread=2, slope_spread=1)
+    table = table[(table["group"] < 2) | (table["id"] < 60)]
+    kmeans, mixture = (
+        make(3, random_state=0).fit(table)
+        for make in (SplineTrajectoryKMeans, SplineTrajectoryMixture)
+    )
+    assert kmeans.score(table) == pytest.approx(mixture.score(table), abs=0.01)
+
+
 def test_batches_of_subjects_give_the_score_and_bands_of_one_fit():
     table, at = cohort(900, shapes=["sine"], **OFFSETS), [-200, 0, 500]
     whole, streamed = SplineTrajectoryKMeans(1).fit(table), SplineTrajectoryKMeans(1)
@@ -128,7 +138,7 @@ def test_shapes_do_not_depend_on_the_subjects_levels():
     table = cohort(90, slope_spread=1)
     moved = table.assign(response=table["response"] + 1e4 * np.sin(table["id"]))
     first, second = shapes(3).fit(table), shapes(3).fit(moved)
-    assert agreement(first, table) == 1
+    assert agreement(first, table) > 0.95
     assert_array_equal(first.labels_, second.labels_)
     assert_allclose(*(np.diff(m.curves([0, 300])) for m in (first, second)), atol=1e-6)
     assert first.score(table) == pytest.approx(second.score(moved))

@@ -1,5 +1,6 @@
 """Streams in which subjects come back."""
 
+import copy
 import io
 import pickle
 import warnings
@@ -151,6 +152,26 @@ def test_a_subject_changes_cluster_and_takes_its_visits_along(kind):
     assert found.subject_counts_[[flat, steep]].tolist() == [100, 101]
 
 
+def test_another_loss_in_mid_stream_keeps_the_counts_whole():
+    table = cohort(300, noise=40)
+    found = model("k-means").fit(table).partial_fit(table[:1])
+    fed(found.set_params(loss="max"), [table[i : i + 1] for i in range(0, 500, 20)])
+    assert found._state.stream.kept is not None
+    seen = pd.concat([table, table[:1], table[:500:20]])
+    anchor = copy.copy(found)
+    anchor._state = found._state._replace(clusters=found._state.stream.anchor)
+    assert_array_equal(found.observation_counts_, np.bincount(anchor.predict(seen)))
+
+
+@both
+@pytest.mark.parametrize("first", ["fit", "partial_fit"])
+def test_kept_visits_are_not_the_callers_buffer(kind, first):
+    rows = np.asfortranarray(cohort(30).to_numpy()[:, :3])
+    found = getattr(model(kind, columns=(0, 1, 2)), first)(rows)
+    before, rows[:] = learned(found), 0
+    assert_same(learned(found), before)
+
+
 @both
 def test_a_small_call_copies_no_visits_but_those_of_its_subjects(kind):
     table = cohort(5000)
@@ -186,11 +207,9 @@ def test_a_fit_of_more_subjects_than_stay_open_is_whole_and_quiet(kind):
 @both
 @pytest.mark.filterwarnings("ignore:More than max_open")
 def test_subjects_who_come_and_go_leave_what_they_taught(kind):
-    rng, found, sizes = (
-        np.random.default_rng(0),
-        model(kind, 2, max_open=120, random_effects="level"),
-        [],
-    )
+    rng = np.random.default_rng(0)
+    found = model(kind, 2, max_open=120, random_effects="level")
+    sizes = []
     levels = rng.normal(0, 1, 1000)
     for t in range(90):  # ten join a day, and stay for ten days
         ids = np.arange(10 * t, 10 * t + 100)

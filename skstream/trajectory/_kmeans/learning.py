@@ -44,8 +44,12 @@ def best_start(batch: Batch, seed: int, labels: Ints | None = None) -> Run:
     runs = map_threads(run_start, attempts, n_jobs)
     shown = progress(runs, settings.verbose, "Trajectories", "start", len(attempts))
     best = reduce(lambda a, b: b if b.loss < starts.CLEARLY * a.loss else a, shown)
-    best = batch.renumber(best, np.argsort(-best.clusters.n_subjects, kind="stable"))
-    return best.renumbered(np.argsort(-best.clusters.n_subjects, kind="stable"))
+    best = batch.renumber(best, _by_size(best))
+    return best.renumbered(_by_size(best))  # those with no shape have now moved
+
+
+def _by_size(run: Run) -> Ints:
+    return np.argsort(-run.clusters.n_subjects, kind="stable")
 
 
 def with_offsets(batch: Batch, run: Run) -> tuple[Run, Fit | None]:
@@ -102,10 +106,10 @@ def add_batch(
         before, warm_up, k = warm_up.kept, warm_up.plus(visits), settings.n_clusters
         if warm_up.size >= k and warm_up.is_due(enough := WARM_UP_SUBJECTS * k):
             batch = local_batch(warm_up.kept, settings)
-            best, warm_up = best_start(batch, seed), warm_up.refitted(enough)
-            run = (
-                best if clusters is None else relabelled(batch, best, clusters, before)
-            )
+            run: Run | None = (best := best_start(batch, seed))
+            if clusters is not None:
+                run = relabelled(batch, best, clusters, before)
+            warm_up = warm_up.refitted(enough)
             if run is not None:
                 return with_offsets(batch, run)[0], warm_up
     if clusters is None:

@@ -6,15 +6,16 @@ short stretches of the time. So a pilot curve is solved for directly, from the c
 within subjects, and gives the levels with which any smoother then fits the bins.
 """
 
-from typing import NamedTuple
+from functools import partial, reduce
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._core.moments import Moments
+from ..._core.moments import Moments, merge
+from ..._core.partitions import Partitions
 from ..._core.splines import diagonalize
-from ..._core.typing import Floats
-from .._smoothers.bins import bin_values
+from ..._core.typing import Floats, Ints
+from .._smoothers.bins import Bins, bin_values
 from .._smoothers.splines import mean_value, reml_weight, residual_squares
 from .._tables.reading import Visits
 from .blocks import Assignment
@@ -38,53 +39,58 @@ def levelled_moments(part: Assignment, *, fits: Floats) -> Moments:
     return bin_values(counts, values, part.block.slots, part.labels, *fits.shape)
 
 
-class Within(NamedTuple):
-    """What the changes within subjects add to each cluster's normal equations."""
+def _within_subjects(part: Assignment, *, table: Floats) -> tuple[Moments, Floats]:
+    """Bin a block's values less their subject's mean, and sum B'1 1'B / n by cluster.
 
-    moments: Moments  # of the values less their subject's mean, by cluster and bin
-    overlaps: Floats  # (k, n_terms, n_terms): B'1 1'B / n, summed over the subjects
-
-
-def within_subjects(part: Assignment, *, table: Floats) -> Within:
-    """Summarise a block; `table` is the basis B at the bins' times."""
+    `table` is the basis B at the bins' times.
+    """
     (visits, slots), k = part.block[:2], len(part.table)
     shape = len(visits.counts), len(table)
     seen = csr_array((np.ones(len(slots)), slots, visits.starts()), shape)
     sums = seen @ table / np.sqrt(visits.counts)[:, None]
     overlaps = [(own := sums[part.labels == j]).T @ own for j in range(k)]
     moments = levelled_moments(part, fits=np.zeros((k, len(table))))
-    return Within(moments, np.array(overlaps))
+    return moments, np.array(overlaps)
 
 
-def pilot_curve(
+def pilot_curves(
+    parts: Partitions,
+    raw: Bins,
+    sizes: Ints,
+    before: Bins | None,
     table: Floats,
     roughness: Floats,
-    within: Within,
-    raw: Moments,
-    n_subjects: int,
-    before: Moments | None,
 ) -> Floats:
-    """Return one cluster's pilot at the bins' times.
+    """Return the (k, n_bins) pilots of assigned blocks.
 
-    `raw` are the bins of its values as they are, and `before` those of earlier
+    `raw` are the bins of their values as they are, and `before` those of earlier
     subjects, whose levels are already taken out.
     """
-    weight, means = within.moments.weight, within.moments.mean[:, 0]
-    right = (weight * means) @ table
-    squares = residual_squares(np.zeros(len(table)), within.moments)
-    gram = -within.overlaps
-    if before is not None and before.weight.any():
-        level, weight = mean_value(before), weight + before.weight
-        right += (before.weight * (before.mean[:, 0] - level)) @ table
-        squares += residual_squares(np.full(len(table), level), before)
-    elif weight.any():  # the shape is put at the height of the subjects' mean
-        level = mean_value(raw)
-        gram += np.outer(weight @ table, weight @ table / weight.sum())
-    else:
-        return np.zeros(len(table))
-    gram += (table.T * weight) @ table
+    found = parts.map(partial(_within_subjects, table=table))
+    within = raw._replace(moments=reduce(merge, (moments for moments, _ in found)))
+    overlaps = np.sum([overlaps for _, overlaps in found], axis=0)
+    pilots = np.zeros(raw.counts().shape)
+    for j, n_subjects in enumerate(sizes):
+        own, earlier = within.cluster(j), before and before.cluster(j)
+        if earlier is not None and earlier.weight.any():
+            level = mean_value(earlier)
+            own = merge(own, earlier._replace(mean=earlier.mean - level))
+        elif n_subjects:  # nothing else says how high the shape lies
+            level, sums = mean_value(raw.cluster(j)), own.weight @ table
+            overlaps[j] -= np.outer(sums, sums / own.weight.sum())
+        else:
+            continue
+        pilots[j] = level + _smoothed(table, roughness, own, overlaps[j], n_subjects)
+    return pilots
+
+
+def _smoothed(
+    table: Floats, roughness: Floats, bins: Moments, overlap: Floats, n_levels: int
+) -> Floats:
+    """Fit the bins by REML, with `overlap` taken out of their normal equations."""
+    gram = (table.T * bins.weight) @ table - overlap
     combinations, rough = diagonalize(gram, np.diag(roughness))
-    free = right @ combinations
-    beyond = max(squares - float(free @ free), 0.0)
-    smoothing = reml_weight(rough, free, beyond, weight.sum() - n_subjects + 1)
-    return level + table @ (combinations @ (free / (1 + smoothing * rough)))
+    free = (bins.weight * bins.mean[:, 0]) @ table @ combinations
+    beyond = max(residual_squares(np.zeros(len(table)), bins) - float(free @ free), 0.0)
+    smoothing = reml_weight(rough, free, beyond, bins.weight.sum() - n_levels + 1)
+    return table @ (combinations @ (free / (1 + smoothing * rough)))

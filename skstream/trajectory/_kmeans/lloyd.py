@@ -27,13 +27,7 @@ from .blocks import (
     survey,
 )
 from .clusters import Clusters
-from .levels import (
-    Within,
-    levelled_moments,
-    levelled_values,
-    pilot_curve,
-    within_subjects,
-)
+from .levels import levelled_moments, levelled_values, pilot_curves
 from .losses import Loss
 
 
@@ -203,9 +197,8 @@ class Batch:
         bins, sizes = self._totals(run.last, fits)
         if not sizes.all():  # a curve must keep some observations
             return run
-        return run._replace(
-            clusters=Clusters(bins, sizes, curves, "", loss.is_centered)
-        )
+        clusters = Clusters(bins, sizes, curves, is_centered=loss.is_centered)
+        return run._replace(clusters=clusters)
 
     def renumber(self, run: Run, order: Ints) -> Run:
         """Put a closed run's clusters in this order."""
@@ -227,9 +220,8 @@ class Batch:
         """Add subjects to those before, less their own levels about any `fits`."""
         moments, sizes = assigned.tally[:2]
         if fits is not None:
-            moments = reduce(
-                merge, assigned.parts.map(partial(levelled_moments, fits=fits))
-            )
+            step = partial(levelled_moments, fits=fits)
+            moments = reduce(merge, assigned.parts.map(step))
         if self.before is None:
             return self.grid.holding(moments), sizes
         moments = merge(self.before.bins.moments, moments)
@@ -242,35 +234,19 @@ class Batch:
 
     def _pilots(self, assigned: Assigned) -> Floats:
         """Tabulate the curves about which the subjects' own levels are taken."""
-        table, roughness = self._pilot_basis
-        moments, overlaps = zip(
-            *assigned.parts.map(partial(within_subjects, table=table)), strict=True
-        )
-        within, raw = map(
-            self.grid.holding, (reduce(merge, moments), assigned.tally.moments)
-        )
-        pilots = []
-        for j, overlap in enumerate(np.sum(overlaps, axis=0)):
-            own = (
-                Within(within.cluster(j), overlap),
-                raw.cluster(j),
-                assigned.tally.sizes[j],
-            )
-            before = None if self.before is None else self.before.bins.cluster(j)
-            pilots.append(pilot_curve(table, roughness, *own, before))
-        return np.array(pilots)
+        parts, (moments, sizes, *_), _ = assigned
+        raw, before = self.grid.holding(moments), self.before and self.before.bins
+        return pilot_curves(parts, raw, sizes, before, *self._pilot_basis)
 
     def _fit(self, assigned: Assigned, last: Clusters | None) -> Clusters:
         is_centered, smoother = self.settings.center_subjects, self.smoother
         pilots = self._pilots(assigned) if is_centered else None
         bins, sizes = self._totals(assigned, pilots)
         if smoother.needs_rows:  # and so the blocks are local
-            return Clusters(
-                bins, sizes, _fit_to_rows(smoother, assigned, pilots), "", is_centered
-            )
-        return Clusters(
-            bins, sizes, fit_curves(smoother, bins, last), smoother.name, is_centered
-        )
+            curves, name = _fit_to_rows(smoother, assigned, pilots), ""
+        else:
+            curves, name = fit_curves(smoother, bins, last), smoother.name
+        return Clusters(bins, sizes, curves, name, is_centered)
 
 
 def _fingerprint(tally: Tally) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from ..._core.typing import Floats, Ints
 from ..._core.warm_up import has_doubled
 from .._mixed.design import Design, prepare
 from .._mixed.em import EM, Fit
-from .._mixed.model import Form, Frame, first_classes
+from .._mixed.model import Classes, Form, Frame, first_classes
 from .._mixed.queries import band_freedom, curve_variances, curves_at
 from .._mixed.renewal import reframed, revived, widened
 from .._smoothers.basis import Basis
@@ -26,48 +26,69 @@ from .lloyd import Batch, Run, Settings, make_smoother
 _MAX_ROUNDS, _TOL = 30, 1e-3
 # A batch with less than this share of the subjects before it takes a single EM step.
 _SMALL_BATCH = 0.1
+# In a large one, EM converges on about so many subjects of each cluster, and then takes
+# two steps on all.
+_SAMPLED_SUBJECTS = 200
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period
 
 
 def _prepare(
-    part: Assignment, *, frame: Frame, form: Form, times: Floats, order: Ints
+    part: Assignment,
+    *,
+    frame: Frame,
+    form: Form,
+    times: Floats,
+    order: Ints,
+    rates: Floats | None = None,
 ) -> Design:
-    visits, slots = part.block[:2]
+    """Prepare a block's subjects, or a share `rates` of those of each cluster."""
+    (visits, slots, _, first), shares = part.block, part.labels == order[:, None]
+    if rates is not None:
+        draws = (first + np.arange(len(part.labels))) * _GOLDEN % 1
+        chosen = np.flatnonzero(draws < rates @ shares)
+        slots, shares = slots[visits.rows(chosen)], shares[:, chosen]
+        visits = visits.take(chosen)
     if len(slots) < len(times):  # a few subjects need few of the bins
         used, places = np.unique(slots, return_inverse=True)
         times, slots = times[used], places.astype(slots.dtype)
-    design = prepare(visits, frame, form, (times, slots))
-    return design.given(part.labels == order[:, None])
+    return prepare(visits, frame, form, (times, slots)).given(shares)
+
+
+def _begin(clusters: Clusters, form: Form) -> tuple[Frame, Classes]:
+    """Return a frame for the clusters, and their curves to start from."""
+    whole = total(clusters.bins.moments)
+    spread = float(np.sqrt(whole.variance().item())) or 1.0
+    basis = Basis.over(clusters.bins.times, None, form.n_splines)
+    frame = Frame(basis, whole.mean.item(), spread, clusters.variance_floor())
+    frame, curves = frame.on(basis), clusters.tabulate(basis.times)
+    return frame, first_classes(frame, form, curves, clusters.variances())
 
 
 def fit_offsets(
     batch: Batch, run: Run, form: Form, closed: Fit | None
 ) -> tuple[Fit, Fit | None]:
     """Fit a run's subjects and those `closed`, who are also returned in its terms."""
-    clusters, times = run.clusters, batch.grid.times
+    times, sizes, sums = batch.grid.times, run.clusters.n_subjects, None
+    n_before = int(sizes.sum()) - batch.n_subjects
     if closed is None:
-        whole = total(clusters.bins.moments)
-        spread = float(np.sqrt(whole.variance().item())) or 1.0
-        basis = Basis.over(times, None, form.n_splines)
-        frame = Frame(basis, whole.mean.item(), spread, clusters.variance_floor()).on(
-            basis
-        )
-        curves = np.array([curve(basis.times) for curve in clusters.curves])
-        classes, sums = first_classes(frame, form, curves, clusters.variances()), None
+        frame, classes = _begin(run.clusters, form)
     else:
         frame = widened(closed.frame, form, times)
         classes, sums = reframed(closed.classes, closed.sums, closed.frame, frame, form)
         closed = sums and Fit(frame, classes, sums)
+        if has_doubled(n_before, n_before + batch.n_subjects):
+            classes = revived(classes, frame, form)
     step = partial(_prepare, frame=frame, form=form, times=times, order=run.order)
-    em, n = (
-        EM(run.last.parts.derive(step), frame, form, sums),
-        int(clusters.n_subjects.sum()),
-    )
-    if has_doubled(n_before := n - batch.n_subjects, n) and closed is not None:
-        classes = revived(classes, frame, form)
-    elif batch.n_subjects < _SMALL_BATCH * n_before:
-        fit = em.expect(classes)
-        return fit.with_sums(form, fit.sums), closed
-    return em.run(classes, _MAX_ROUNDS, _TOL), closed
+    em = EM(run.last.parts.derive(step), frame, form, sums)
+    if batch.n_subjects >= _SMALL_BATCH * n_before:
+        if batch.n_subjects < 4 * _SAMPLED_SUBJECTS * len(sizes):
+            return em.run(classes, _MAX_ROUNDS, _TOL), closed
+        step = partial(step, rates=_SAMPLED_SUBJECTS / np.maximum(sizes, 1))
+        sampled = em._replace(blocks=run.last.parts.derive(step))
+        found = sampled.run(classes, _MAX_ROUNDS, _TOL).classes
+        classes = em.maximize(em.expect(found._replace(smoothing=classes.smoothing)))
+    fit = em.expect(classes)
+    return fit.with_sums(form, fit.sums), closed
 
 
 def margins(
@@ -86,11 +107,9 @@ def margins(
     if fit is None:
         return plain
     n, n_visits = np.maximum(fit.sums.weight, 1.0), np.maximum(fit.sums.freedom, 1.0)
-    ratio = (fit.sums.own_squares() / fit.classes.noise * (1 / n - 1 / n_visits))[
-        :, None
-    ]
+    ratio = fit.sums.own_squares() / fit.classes.noise * (1 / n - 1 / n_visits)
     mixed = _mixed_margins(clusters, fit, form, at, confidence)
-    return np.hypot(plain, ratio * mixed) / np.hypot(1.0, ratio)
+    return np.hypot(plain, ratio[:, None] * mixed) / np.hypot(1.0, ratio)[:, None]
 
 
 def _mixed_margins(
@@ -104,9 +123,7 @@ def _mixed_margins(
     times, counts = clusters.bins.times, clusters.bins.counts()
 
     def gaps(points: Floats) -> Floats:
-        return np.array([curve(points) for curve in clusters.curves]) - curves_at(
-            fit, points
-        )
+        return clusters.tabulate(points) - curves_at(fit, points)
 
     shift, about = 0.0, None
     if form.is_centered:

@@ -78,11 +78,9 @@ class Measures(NamedTuple):
 
 def measure_all(design: Design, classes: Classes) -> Measures:
     """Measure every subject against every class, or against those that it is given."""
-    (k, _), n, n_terms = (
-        classes.coefficients.shape,
-        len(design.counts),
-        design.table.shape[1],
-    )
+    k, _ = classes.coefficients.shape
+    n = len(design.counts)
+    n_terms = design.table.shape[1]
     values, fits = design.values, classes.coefficients[:, :n_terms] @ design.table.T
     if design.rows.covariates.shape[1]:
         values = values - design.rows.covariates @ classes.coefficients[0, n_terms:]
@@ -111,10 +109,8 @@ def e_step(design: Design, classes: Classes) -> Sums:
         entropy = log_likelihood - np.einsum("kn,kn->k", shares, found.joint)
         shares[shares < LEAST_SHARE] = 0.0
     else:
-        log_likelihood, entropy = (
-            np.einsum("kn,kn->k", shares, found.joint),
-            np.zeros(k),
-        )
+        log_likelihood = np.einsum("kn,kn->k", shares, found.joint)
+        entropy = np.zeros(k)
     shapes = (3, 3), (9, 9), (3, 3), (n_times,), (n_times,), (width - n_terms,)
     totals = Totals(*(np.zeros((k, *shape)) for shape in shapes))
     lost = np.empty((products.zx.size // width, width))

@@ -85,10 +85,8 @@ class EM(NamedTuple):
                     far._replace(noise=np.maximum(far.noise, self.frame.floor))
                 )
                 if landed.log_likelihood() >= first.log_likelihood() - _SLACK:
-                    after, reach = (
-                        self.maximize(landed),
-                        reach * (4 if length == reach else 1),
-                    )
+                    after = self.maximize(landed)
+                    reach = reach * (4 if length == reach else 1)
                 else:
                     reach = max(length / 4, 2.0)
             end = self.expect(after)

@@ -1,5 +1,6 @@
 """The M-step: curves by penalised generalised least squares, and the variances."""
 
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,10 +59,8 @@ def _solve(frame: Frame, classes: Classes, sums: Sums) -> tuple[Floats, Floats]:
     """
     inverse, pull, common, _, edf = normal_equations(frame, classes, sums)
     p, coefficients = frame.n_terms, classes.coefficients.copy()
-    curves, penalty = (
-        coefficients[:, :p],
-        classes.smoothing[:, None] * frame.basis.roughness,
-    )
+    curves = coefficients[:, :p]
+    penalty = classes.smoothing[:, None] * frame.basis.roughness
     gradient = sums.gradient[:, :p] - penalty * curves
     curves += (inverse @ gradient[..., None])[..., 0]
     if len(common):
@@ -105,23 +104,16 @@ def _variances(frame: Frame, form: Form, sums: Sums) -> tuple[Floats, Floats]:
     EM would creep, above all toward a variance of zero.
     """
     k, own = len(sums.weight), form.random
-    parts = (
-        sums.weight,
-        sums.freedom,
-        sums.squares,
-        sums.effects,
-        sums.design,
-        sums.cross,
-    )
+    parts = attrgetter("weight", "freedom", "squares", "effects", "design", "cross")
     weight, freedom, squares, effects, design, cross = (
-        part.sum(axis=0, keepdims=True) if form.is_tied else part for part in parts
+        part.sum(axis=0, keepdims=True) if form.is_tied else part
+        for part in parts(sums)
     )
     n, weight, q = len(weight), np.maximum(weight, _EMPTY), len(range(3)[own])
     covariances = effects[:, own, own] / weight[:, None, None]
     if q:
-        design = design.reshape(n, 3, 3, 3, 3)[:, own, own, own, own].reshape(
-            n, q * q, q * q
-        )
+        design = design.reshape(n, 3, 3, 3, 3)[:, own, own, own, own]
+        design = design.reshape(n, q * q, q * q)
         cross, plain = cross[:, own, own].reshape(n, -1, 1), np.eye(q).reshape(-1, 1)
         damping = 1e-12 * design.trace(axis1=1, axis2=2) + _EMPTY * frame.floor
         damped = design + damping[:, None, None] * np.eye(q * q)
@@ -133,19 +125,15 @@ def _variances(frame: Frame, form: Form, sums: Sums) -> tuple[Floats, Floats]:
     noise = np.maximum(squares, 0.0) / freedom
     if n > 1:
         sizes = noise + covariances.trace(axis1=1, axis2=2)
-        typical, shares = (
-            typical_weights(weight, sizes),
-            weight / (weight + _PRIOR_SUBJECTS),
-        )
+        typical = typical_weights(weight, sizes)
+        shares = weight / (weight + _PRIOR_SUBJECTS)
         pooled = np.einsum("k,kab->ab", typical, covariances)
         covariances += (1 - shares)[:, None, None] * (pooled - covariances)
         typical = typical * freedom / weight
         noise += (1 - shares) * (typical @ noise / typical.sum() - noise)
     least = VARIANCE_FLOOR * covariances.trace(axis1=1, axis2=2)
-    noise, factors = (
-        np.maximum(noise, np.maximum(least, frame.floor)),
-        np.zeros((k, 3, 3)),
-    )
+    noise = np.maximum(noise, np.maximum(least, frame.floor))
+    factors = np.zeros((k, 3, 3))
     factors[:, own, own] = square_root(covariances / noise[:, None, None])
     return factors, np.resize(noise, k)
 

@@ -28,10 +28,9 @@ _CLEARLY = 1.0
 
 
 def _outline(visits: Visits) -> tuple[int, Floats]:
-    times = visits.times
-    return len(visits.counts), np.array(
-        [times.min(), times.max()] if len(times) else []
-    )
+    """Return a block's number of subjects, and its first and last time if any."""
+    ends = [visits.times.min(), visits.times.max()] if len(visits.times) else []
+    return len(visits.counts), np.array(ends)
 
 
 class MixtureLearner(NamedTuple):
@@ -129,19 +128,14 @@ class MixtureLearner(NamedTuple):
         taken = parts.map(
             Visits.take, [own - first for own, first in zip(each, firsts, strict=False)]
         )
-        sample, span = (
-            stack(*(part for part in taken if len(part.counts))),
-            np.concatenate(ends),
-        )
+        sample = stack(*(part for part in taken if len(part.counts)))
+        span = np.concatenate(ends)
         times = np.append(sample.times, [span.min(), span.max()])
         return sample, Frame.of(sample, Basis.over(times, form.degree, form.n_splines))
 
     def _em(self, parts: Partitions, frame: Frame) -> EM:
-        return EM(
-            parts.derive(partial(prepare, frame=frame, form=self.form)),
-            frame,
-            self.form,
-        )
+        step = partial(prepare, frame=frame, form=self.form)
+        return EM(parts.derive(step), frame, self.form)
 
     def _run(self, em: EM, classes: Classes) -> Fit:
         return em.run(classes, self.max_iter, self.tol)

@@ -58,10 +58,8 @@ class Cohort(NamedTuple):
             table = with_kinds(table, ids, keys := keys_of(ids), "The id column of X")
             table, links = follow_together(table, keys[order], max_open, is_quiet)
             new = order + sum(len(page.replaces) for page in self.pages)
-            previous[order], entries = (
-                links.before(entries, new),
-                links.after(entries, new),
-            )
+            previous[order] = links.before(entries, new)
+            entries = links.after(entries, new)
         arrival = Arrival(visits, None)
         if len(back := np.flatnonzero(previous >= 0)):
             back = back[previous[back].argsort()]

@@ -18,7 +18,7 @@ from .cohort import Cohort
 # Subjects for each cluster. Until there are so many, none is given up.
 WARM_UP_SUBJECTS = 100
 # An open subject with more visits keeps half as many, evenly from among them.
-MOST_VISITS = 128
+_MOST_VISITS = 128
 _GROWTH = 1.25
 # While a stream is short, one more visit a subject can change which grouping is best,
 # and new starts cost little. So up to this many visits they come far more often.
@@ -99,9 +99,8 @@ def advance(
     cohort, (whole, earlier) = stream.cohort.admit(subjects, max_open, is_quiet=False)
     n_seen, anchor = stream.n_seen + len(subjects.visits.times), stream.anchor
     if model is None or cohort.n_visits() >= _GROWTH * stream.n_logged:
-        return *_refit(
-            learner, model, stream._replace(cohort=cohort, n_seen=n_seen)
-        ), whole
+        stream = stream._replace(cohort=cohort, n_seen=n_seen)
+        return *_refit(learner, model, stream), whole
     kept = stream.kept or learner.summarize(anchor, stream.cohort.compact()[1])
     kept = learner.combine(kept, learner.summarize(anchor, whole))
     if earlier is not None:
@@ -111,15 +110,11 @@ def advance(
 
 
 def _refit(learner: Learner, model: Any, stream: Stream) -> tuple[Any, Stream]:
-    (cohort, visits), closed, k = (
-        stream.cohort.compact(),
-        stream.closed,
-        learner.n_clusters,
-    )
-    n_kept, n_closed = (
-        len(visits.counts),
-        0 if closed is None else learner.count_subjects(closed),
-    )
+    cohort, visits = stream.cohort.compact()
+    closed = stream.closed
+    k = learner.n_clusters
+    n_kept = len(visits.counts)
+    n_closed = 0 if closed is None else learner.count_subjects(closed)
     growth = _SHORT_GROWTH if stream.n_seen <= _SHORT_STREAM else _GROWTH
     has_grown = stream.n_seen >= growth * stream.n_restarted
     if model is not None:
@@ -132,7 +127,7 @@ def _refit(learner: Learner, model: Any, stream: Stream) -> tuple[Any, Stream]:
         return None, stream._replace(cohort=cohort)
     n_restarted = stream.n_seen if has_grown else stream.n_restarted
     stream = Stream(cohort, model, closed, None, 0, stream.n_seen, n_restarted)
-    is_mature = n_closed > 0.5 or n_kept >= WARM_UP_SUBJECTS * k
+    is_mature = n_closed > 0 or n_kept >= WARM_UP_SUBJECTS * k
     return model, _shed(learner, stream, visits, is_mature)
 
 
@@ -147,17 +142,13 @@ def _shed(learner: Learner, stream: Stream, visits: Visits, is_mature: bool) -> 
         )
     if not stays.all():
         gone = learner.summarize(anchor, visits.take(np.flatnonzero(~stays)))
-        closed, visits = (
-            learner.combine(gone, closed),
-            visits.take(np.flatnonzero(stays)),
-        )
-    if len(long := np.flatnonzero(visits.counts > MOST_VISITS)):
+        closed = learner.combine(gone, closed)
+        visits = visits.take(np.flatnonzero(stays))
+    if len(long := np.flatnonzero(visits.counts > _MOST_VISITS)):
         whole = visits.take(long)
         beyond = learner.summarize_beyond(anchor, whole, _spared(whole.counts))
-        closed, visits = (
-            learner.combine(beyond, closed),
-            visits.only(_spared(visits.counts)),
-        )
+        closed = learner.combine(beyond, closed)
+        visits = visits.only(_spared(visits.counts))
     return stream._replace(
         cohort=cohort.keeping(stays, visits), closed=closed, n_logged=len(visits.times)
     )
@@ -167,6 +158,5 @@ def _spared(counts: Ints) -> Bools:
     """Mark the visits that subjects keep, among them each one's first."""
     sizes = np.repeat(counts, counts)
     places = np.arange(len(sizes)) - np.repeat(counts.cumsum() - counts, counts)
-    return (sizes <= MOST_VISITS) | (
-        places * (MOST_VISITS // 2) % sizes < MOST_VISITS // 2
-    )
+    half = _MOST_VISITS // 2
+    return (sizes <= _MOST_VISITS) | (places * half % sizes < half)

@@ -51,13 +51,17 @@ class Visits(NamedTuple):
         """Return the (n_observations, n_covariates) covariates."""
         return (self.values[:, None] if self.values.ndim == 1 else self.values)[:, 1:]
 
-    def take(self, subjects: Ints, starts: Ints | None = None) -> Self:
-        """Copy some subjects. With `starts` at hand, the others cost nothing."""
+    def rows(self, subjects: Ints, starts: Ints | None = None) -> Ints:
+        """Return some subjects' rows. With `starts` at hand, others cost nothing."""
         counts = self.counts[subjects]
         firsts = (self.starts() if starts is None else starts)[subjects]
         shifts = np.repeat(firsts - np.cumsum(counts) + counts, counts)
-        rows = np.arange(len(shifts)) + shifts
-        return type(self)(counts, self.times[rows], self.values[rows])
+        return np.arange(len(shifts)) + shifts
+
+    def take(self, subjects: Ints, starts: Ints | None = None) -> Self:
+        """Copy some subjects."""
+        rows = self.rows(subjects, starts)
+        return type(self)(self.counts[subjects], self.times[rows], self.values[rows])
 
     def only(self, kept: Bools) -> Self:
         """Copy some of the observations, among them one of every subject."""
