@@ -43,7 +43,8 @@ MOVED = {
     "trajectory._smoothers.Curve": "trajectory._smoothers.splines.Curve",
     "trajectory._tables.Layout": "trajectory._tables.reading.Layout",
     "trajectory._tables.Observations": "trajectory.Observations",
-    "trajectory._visits.Visits": "trajectory._tables.reading.Visits",
+    "trajectory._tables.reading.Visits": "trajectory._tables.subjects.Visits",
+    "trajectory._visits.Visits": "trajectory._tables.subjects.Visits",
 }
 # By old path. A pickle holds fields by position, but a saved file by name.
 _RENAMED_FIELDS = {

@@ -53,8 +53,8 @@ def neg_mdl_scorer(estimator: Any, X: Table, y: Table = None) -> float:
     Parameters
     ----------
     estimator : fitted estimator or Pipeline
-        With a method `mdl` or `bic`, as `EMGaussianMixture` and scikit-learn's
-        `GaussianMixture` have.
+        With a method `mdl` or `bic`, as both of skstream's mixtures and
+        scikit-learn's `GaussianMixture` have.
     X : array-like of shape (n_samples, n_features)
     y : ignored
 

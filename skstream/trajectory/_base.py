@@ -18,13 +18,12 @@ from ._mixed.model import N_EFFECTS
 from ._tables.reading import (
     Layout,
     Observations,
-    Subjects,
-    Visits,
     check_columns,
     check_time_kind,
     list_observations,
     read_table,
 )
+from ._tables.subjects import Subjects, Visits
 
 
 def widened_range(time_range: tuple[float, ...], times: Floats) -> tuple[float, ...]:

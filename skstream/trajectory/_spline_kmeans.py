@@ -35,11 +35,8 @@ from ._mixed.queries import scores
 from ._smoothers.gam import check_terms, is_pygam_model
 from ._streams.stream import Stream, advance, after_fit
 from ._tables.partitions import gather
-from ._tables.reading import (
-    Layout,
-    Subjects,
-    Visits,
-)
+from ._tables.reading import Layout
+from ._tables.subjects import Subjects, Visits
 
 
 class _State(NamedTuple):

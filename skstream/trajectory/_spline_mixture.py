@@ -4,10 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import entr, stdtrit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
+from .._core.base import mean_score
 from .._core.blocks import serial_blas
 from .._core.limits import check_memory
 from .._core.open_ids import OpenIds
@@ -24,7 +25,8 @@ from ._mixed.model import N_EFFECTS, Form
 from ._mixture.learning import MixtureLearner
 from ._streams.stream import Stream, advance, after_fit
 from ._tables.partitions import gather
-from ._tables.reading import Layout, Visits, check_covariates
+from ._tables.reading import Layout, check_covariates
+from ._tables.subjects import Visits
 
 
 class _State(NamedTuple):
@@ -237,6 +239,14 @@ class SplineTrajectoryMixture(TrajectoryModel):
         found = queries.own_curves(self._fit(), self._form(), subjects.visits, at)
         return subjects.expand(found[:, order], np.nan)
 
+    def bic(self, X: Table) -> float:
+        """Return the Bayesian information criterion on X; lower is better."""
+        return self._criteria(X)[0]
+
+    def icl(self, X: Table) -> float:
+        """Return `bic` plus twice the entropy of the subjects' probabilities."""
+        return self._criteria(X)[1]
+
     @property
     def weights_(self) -> Floats:
         return self._fit().classes.weights.copy()
@@ -301,6 +311,13 @@ class SplineTrajectoryMixture(TrajectoryModel):
         tags = super().__sklearn_tags__()
         tags.estimator_type = "density_estimator"
         return tags
+
+    def _criteria(self, X: Table) -> tuple[float, float]:
+        visits, n_jobs = self._read_subjects(X).visits, self._params["n_jobs"]
+        found = queries.log_likelihoods(self._fit(), self._form(), visits, n_jobs)
+        misfit = -2 * len(found) * mean_score(found, "subject with an observation")
+        bic = misfit + math.log(len(found)) * self.n_parameters_
+        return bic, bic + 2 * float(entr(self._probabilities(visits)).sum())
 
     def _entropy(self) -> float:
         return max(float(self._fit().sums.entropy.sum()), 0.0)

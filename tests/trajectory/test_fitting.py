@@ -17,7 +17,7 @@ from skstream.trajectory._kmeans.learning import local_batch
 from skstream.trajectory._kmeans.lloyd import Settings
 from skstream.trajectory._kmeans.losses import loss_table
 from skstream.trajectory._kmeans.starts import distant
-from skstream.trajectory._tables.reading import Visits
+from skstream.trajectory._tables.subjects import Visits
 
 from ..helpers import assert_same, feed, learned, state_bytes
 

@@ -11,7 +11,12 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skstream import SplineTrajectoryMixture
-from skstream.model_selection import silhouettes, stability
+from skstream.model_selection import (
+    neg_icl_scorer,
+    neg_mdl_scorer,
+    silhouettes,
+    stability,
+)
 from skstream.trajectory._mixed.design import prepare
 from skstream.trajectory._mixed.e_step import e_step
 from skstream.trajectory._mixed.m_step import m_step
@@ -19,7 +24,7 @@ from skstream.trajectory._mixed.model import Form, Frame, first_classes
 from skstream.trajectory._mixed.renewal import reframed, widened
 from skstream.trajectory._mixture import learning
 from skstream.trajectory._smoothers.basis import Basis
-from skstream.trajectory._tables.reading import Visits
+from skstream.trajectory._tables.subjects import Visits
 
 from ..helpers import assert_same, learned
 from .cohorts import agreement, cohort, long, picked, public
@@ -87,6 +92,8 @@ def test_likelihoods_and_probabilities_equal_dense_algebra(effects):
     assert model.aic_ == pytest.approx(2 * free - 2 * total)
     assert model.bic_ == pytest.approx(np.log(45) * free - 2 * total)
     assert model.icl_ == pytest.approx(model.bic_ + 2 * entr(shares).sum())
+    assert neg_mdl_scorer(model, TABLE) == pytest.approx(-model.bic_ / 2)
+    assert neg_icl_scorer(model, TABLE) == pytest.approx(-model.icl_ / 2)
     assert model.entropy_ == pytest.approx(1 - entr(shares).sum() / 45 / np.log(2))
     residuals, covariances, _ = dense(model, subjects[0])
     squares = residuals[:, None] @ np.linalg.solve(covariances, residuals[..., None])

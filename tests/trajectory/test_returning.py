@@ -15,7 +15,7 @@ from pygam import ExpectileGAM
 
 from skstream import SplineTrajectoryKMeans, SplineTrajectoryMixture, load, save
 from skstream.trajectory._streams.cohort import Cohort
-from skstream.trajectory._tables.reading import group_rows
+from skstream.trajectory._tables.subjects import group_rows
 
 from ..helpers import assert_same, learned, leaves, state_bytes
 from .cohorts import agreement, by_time, cohort, long, public

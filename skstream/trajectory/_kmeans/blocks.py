@@ -15,7 +15,7 @@ from ..._core.partitions import LocalBlocks
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Grid, Slots, bin_values, locate
 from .._smoothers.splines import Curve
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .losses import Loss, least_losses, losses_of, subject_losses
 
 _BLOCK_ROWS = 2**18

@@ -12,7 +12,7 @@ from ..._core.typing import Floats, Ints
 from .._mixed.em import Fit
 from .._smoothers.bins import Bins
 from .._smoothers.splines import Curve, Smoother, residual_squares, trim
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .losses import Loss, map_losses
 
 

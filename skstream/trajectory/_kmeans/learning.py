@@ -11,7 +11,7 @@ from ..._core.typing import Ints
 from ..._core.warm_up import WarmUp
 from .._mixed.em import Fit
 from .._streams.stream import WARM_UP_SUBJECTS
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from . import starts
 from .blocks import in_blocks
 from .clusters import Clusters

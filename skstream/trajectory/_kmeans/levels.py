@@ -17,7 +17,7 @@ from ..._core.splines import diagonalize
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Bins, bin_values
 from .._smoothers.splines import mean_value, reml_weight, residual_squares
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .blocks import Assignment
 
 

@@ -11,7 +11,7 @@ from ..._core.compile import kernel, reduction
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Slots, locate
 from .._smoothers.splines import Curve
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 
 LOSSES = ("mse", "mae", "medae", "max")
 _MSE, _MAE, _MEDAE, _MAX = range(4)

@@ -10,7 +10,7 @@ from .._mixed.design import Design, prepare
 from .._mixed.e_step import e_step, sums_beyond
 from .._mixed.em import Fit
 from .._smoothers.bins import Grid, bin_values, locate
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .clusters import Clusters
 from .learning import (
     best_start,

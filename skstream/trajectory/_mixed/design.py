@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.limits import check_memory
 from ..._core.typing import Floats
 from .._smoothers.bins import Slots, locate
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .kernels import Products, Rows, cross_products
 from .model import Form, Frame
 

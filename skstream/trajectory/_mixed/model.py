@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.floors import VARIANCE_FLOOR
 from ..._core.typing import Floats, Ints
 from .._smoothers.basis import Basis
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 
 # How many powers of time are a subject's own.
 N_EFFECTS = {None: 0, "level": 1, "slope": 2, "quadratic": 3}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._core.blocks import map_threads
 from ..._core.typing import Floats
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .design import BLOCK_ROWS, Design, prepare
 from .e_step import Measures, measure_all
 from .em import Fit
@@ -47,6 +47,11 @@ def distances(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Float
         fit, form, visits, lambda _, m: np.sqrt(m.table[..., 0].T), n_jobs
     )
     return roots / np.sqrt(fit.classes.noise)
+
+
+def log_likelihoods(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Floats:
+    """Return each subject's log-likelihood."""
+    return map_measures(fit, form, visits, lambda _, m: m.posterior()[1], n_jobs)
 
 
 def scores(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Floats:

@@ -18,7 +18,7 @@ from .._mixed.queries import map_measures
 from .._mixed.renewal import reframed, revived, widened
 from .._smoothers.basis import Basis
 from .._streams.stream import WARM_UP_SUBJECTS
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 from .starts import Sample
 
 # The starts are tried on so many subjects, or on a warm-up's worth if that is more.

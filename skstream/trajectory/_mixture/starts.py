@@ -16,7 +16,7 @@ from .._mixed.e_step import measure_all
 from .._mixed.em import EM, Fit
 from .._mixed.model import Classes, Form, Frame, first_classes
 from .._mixed.renewal import revived
-from .._tables.reading import Visits
+from .._tables.subjects import Visits
 
 # What k-means sees of the subjects: their courses, the same without the level, or with
 # every direction alike in spread. The last kind of start is a random partition.

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.moments import stack
 from ..._core.open_ids import OpenIds, follow_together, keys_of, with_kinds
 from ..._core.typing import Bools, Ints
-from .._tables.reading import Subjects, Visits, group_rows
+from .._tables.subjects import Subjects, Visits, group_rows
 
 
 class Page(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..._core.typing import Bools, Ints
-from .._tables.reading import Subjects, Visits
+from .._tables.subjects import Subjects, Visits
 from .cohort import Cohort
 
 # Subjects for each cluster. Until there are so many, none is given up.

@@ -15,7 +15,8 @@ from ..._core.moments import stack
 from ..._core.partitions import Partitions
 from ..._core.rows import is_empty
 from ..._core.typing import Floats, Ints, Table
-from .reading import Layout, Notes, Subjects, Visits, group_rows, read_table
+from .reading import Layout, Notes, read_table
+from .subjects import Subjects, Visits, group_rows
 
 _SAMPLED_IDS = 32  # per part, from which to share the subjects out evenly
 
