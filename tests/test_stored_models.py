@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstream import EMM, MarkovChain, ReclusteredEMM, fit_stream, load, save
+from skstream import (
+    EMM,
+    MarkovChain,
+    ReclusteredEMM,
+    SplineTrajectoryKMeans,
+    fit_stream,
+    load,
+    save,
+)
 
 from . import mature_models
 from .earlier_scores import score_before_0_3
@@ -126,3 +134,20 @@ def test_a_checkpoint_resumes_with_the_default_of_its_release(
     fit_stream(make(method="average"), chunks[:2], checkpoint=new)
     with pytest.raises(ValueError, match=r"differs from this one in .*method"):
         fit_stream(make(), chunks, checkpoint=new)
+
+
+@pytest.mark.parametrize("params", [{}, {"init": np.arange(350) % 3}], ids=len)
+def test_a_checkpoint_of_trajectories_keeps_its_starts_and_score(
+    params, tmp_path, monkeypatch
+):
+    chunks, path = mature_models.chunks_for("trajectory")[:3], tmp_path / "checkpoint"
+    then = {"init": "distant", "random_effects": None} | params
+
+    def make(params):
+        return SplineTrajectoryKMeans(3, random_state=0, **params)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("skstream.__version__", "0.6.0")
+        fit_stream(make(then), chunks[:2], checkpoint=path)
+    resumed = fit_stream(make(params), chunks, checkpoint=path)
+    assert resumed.score(chunks[0]) == fit_stream(make(then), chunks).score(chunks[0])

@@ -73,7 +73,9 @@ def earlier_defaults(stored: Any, estimator: Any, release: str) -> list[str]:
         if series(release) < since
         and name.rpartition("__")[2] == parameter
         and type(then.get(name.rpartition("__")[0], stored)).__name__ == kind
-        and (then[name], now.get(name)) == (old, new)
+        and type(then[name]) is type(old)  # and so no array
+        and type(now.get(name)) is type(new)
+        and (then[name], now[name]) == (old, new)
     ]
 
 

@@ -125,7 +125,7 @@ def _mixed_margins(
     def gaps(points: Floats) -> Floats:
         return clusters.tabulate(points) - curves_at(fit, points)
 
-    shift, about = 0.0, None
+    shift, about = np.zeros((1, 1)), None
     if form.is_centered:
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1.0)
         shift = (shares * gaps(times)).sum(axis=1, keepdims=True)
