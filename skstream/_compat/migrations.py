@@ -172,14 +172,16 @@ def _reclustered_0_5(model: Attributes) -> None:
 
 def _fbp_0_6(model: Attributes) -> None:
     """Keep the only rule for merging that there was."""
-    model["merge"] = "nearest"
-    model["_params"] = model["_params"] | {"merge": "nearest"}
+    _set_params(model, merge="nearest")
 
 
 def _trajectory_0_7(model: Attributes) -> None:
     """Go on taking residuals as independent: nothing was kept of subjects' effects."""
-    model["random_effects"] = None
-    model["_params"] = model["_params"] | {"random_effects": None}
+    _set_params(model, random_effects=None)
+
+
+def _set_params(model: Attributes, **params: Any) -> None:
+    model.update(params, _params=model["_params"] | params)
 
 
 def _replace(model: Attributes, **fields: Any) -> None:

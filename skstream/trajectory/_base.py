@@ -12,9 +12,12 @@ from .._core.cells import check_spelling
 from .._core.limits import check_memory
 from .._core.open_ids import OpenIds, check_open_params, watch_returns
 from .._core.parameters import check_integer, check_option
+from .._core.partitions import Partitions
 from .._core.times import as_days, from_days, read_times
 from .._core.typing import Floats, Ints, Table
+from .._core.validation import check_enough
 from ._mixed.model import N_EFFECTS
+from ._tables.partitions import Gathered, gather
 from ._tables.reading import (
     Layout,
     Observations,
@@ -35,7 +38,7 @@ def widened_range(time_range: tuple[float, ...], times: Floats) -> tuple[float, 
 class TrajectoryModel(DistancesMixin, PartitionedEstimator):
     """A model with a curve for each cluster of subjects.
 
-    Its state has a `layout` and a `time_range`.
+    Its state has a `layout`, a `time_range` and the ids that it has `heard`.
     """
 
     _allow_nan = True
@@ -247,7 +250,7 @@ class TrajectoryModel(DistancesMixin, PartitionedEstimator):
                 both = [*latest.tolist(), *subjects.ids.tolist()]
                 check_spelling(both, "The id column of X")
         heard = OpenIds() if known is None else self._state.heard
-        if subjects.are_named and not self.interleaved:
+        if subjects.are_named and not (self.interleaved or heard.has_warned):
             ids = subjects.ids[subjects.observed][subjects.by_last_row()]
             heard = watch_returns(
                 heard, ids, self.max_open, "X", "counts as a new subject"
@@ -272,9 +275,17 @@ class TrajectoryModel(DistancesMixin, PartitionedEstimator):
             f"Ask for fewer {what} at a time.",
         )
 
-    def _max_open(self) -> int:
-        """Return how many subjects may stay open; none unless they are interleaved."""
-        return self.max_open if self.interleaved else 0
+    def _read_parts(self, parts: Partitions, k_name: str) -> tuple[Gathered, int, Ints]:
+        """Read a table in parts to learn; return it and its `census`.
+
+        No subject's id or label is fetched, so those attributes are left empty.
+        """
+        table = gather(self, parts)
+        table.notes.warn()
+        (n, unobserved), k = table.census(), self._params[k_name]
+        check_enough(k_name, k, n - len(unobserved), "subjects", table.notes.n_rows)
+        self.subject_ids_, self.subject_labels_ = np.empty((2, 0), np.int64)
+        return table, n, unobserved
 
     def _record_labels(self, subjects: Subjects, labels: Ints) -> None:
         """Set the labels of a call, from those of its observed subjects."""

@@ -33,8 +33,8 @@ from ._kmeans.returning import KMeansLearner
 from ._kmeans.starts import INITS
 from ._mixed.queries import scores
 from ._smoothers.gam import check_terms, is_pygam_model
+from ._smoothers.splines import tabulate
 from ._streams.stream import Stream, advance, after_fit
-from ._tables.partitions import gather
 from ._tables.reading import Layout
 from ._tables.subjects import Subjects, Visits
 
@@ -322,7 +322,7 @@ default="thin_plate"
         return scores(clusters.offsets, settings.form(), visits, settings.n_jobs)
 
     def _curves(self, times: Floats) -> Floats:
-        return self._clusters().tabulate(times)
+        return tabulate(self._clusters().curves, times)
 
     def _margins(self, times: Floats, confidence: float) -> Floats:
         self._refuse_row_smoother("A confidence band", "Leave confidence as None")
@@ -418,18 +418,13 @@ default="thin_plate"
 
     def _learn_partitions(self, parts: Partitions) -> None:
         self._refuse_row_smoother("A fit on partitions", "Use fit")
-        table = gather(self, parts)
-        table.notes.warn()
-        n, unobserved = table.census()
-        n_rows, k = table.notes.n_rows, self.n_clusters
-        check_enough("n_clusters", k, n - len(unobserved), "subjects", n_rows)
+        table, n, unobserved = self._read_parts(parts, "n_clusters")
         labels, seed = self._start_labels(n, unobserved), draw_seed(self.random_state)
         with serial_blas():
             batch = Batch(table.visits(), self._settings())
             run = fit_afresh(batch, seed, labels)
         self._state = _State(table.layout, None, None, seed, batch.time_range())
         self._adopt(run, None)
-        self.subject_ids_, self.subject_labels_ = np.empty((2, 0), np.int64)
         self.loss_ = np.empty((0, self.n_clusters_))
 
     def _start_labels(self, n_subjects: int, unobserved: Ints) -> Ints | None:

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import entr, stdtrit
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
@@ -24,7 +23,6 @@ from ._mixed.m_step import normal_equations
 from ._mixed.model import N_EFFECTS, Form
 from ._mixture.learning import MixtureLearner
 from ._streams.stream import Stream, advance, after_fit
-from ._tables.partitions import gather
 from ._tables.reading import Layout, check_covariates
 from ._tables.subjects import Visits
 
@@ -314,10 +312,12 @@ class SplineTrajectoryMixture(TrajectoryModel):
 
     def _criteria(self, X: Table) -> tuple[float, float]:
         visits, n_jobs = self._read_subjects(X).visits, self._params["n_jobs"]
-        found = queries.log_likelihoods(self._fit(), self._form(), visits, n_jobs)
+        found, entropies = queries.criteria_terms(
+            self._fit(), self._form(), visits, n_jobs
+        )
         misfit = -2 * len(found) * mean_score(found, "subject with an observation")
         bic = misfit + math.log(len(found)) * self.n_parameters_
-        return bic, bic + 2 * float(entr(self._probabilities(visits)).sum())
+        return bic, bic + 2 * float(entropies.sum())
 
     def _entropy(self) -> float:
         return max(float(self._fit().sums.entropy.sum()), 0.0)
@@ -371,9 +371,8 @@ class SplineTrajectoryMixture(TrajectoryModel):
         return queries.curves_at(self._fit(), times)
 
     def _margins(self, times: Floats, confidence: float) -> Floats:
-        freedom = queries.band_freedom(self._fit(), self._form())
         errors = np.sqrt(queries.curve_variances(self._fit(), times))
-        return errors * stdtrit(freedom, (1 + confidence) / 2)[:, None]
+        return errors * queries.band_quantiles(self._fit(), self._form(), confidence)
 
     def _spans(self) -> Floats:
         return self._fit().sums.spans
@@ -401,18 +400,15 @@ class SplineTrajectoryMixture(TrajectoryModel):
         _, fit, stream, seed, time_range, _ = self._state
         visits, learner, k = subjects.visits, self._learner(), self.n_components
         time_range = widened_range(time_range, visits.times)
+        max_open = self.max_open if self.interleaved else 0
         if whole:
             check_enough(
                 "n_components", k, len(visits.counts), "subjects", len(subjects.of_row)
             )
             fit = learner.start(visits)
-            stream = after_fit(
-                learner, fit, subjects, self._max_open(), len(visits.times)
-            )
+            stream = after_fit(learner, fit, subjects, max_open, len(visits.times))
         else:
-            fit, stream, visits = advance(
-                learner, fit, stream, subjects, self._max_open()
-            )
+            fit, stream, visits = advance(learner, fit, stream, subjects, max_open)
         self._state = _State(layout, fit, stream, seed, time_range, heard)
         if fit is None:
             self.subject_probabilities_ = np.full((len(subjects.ids), k), np.nan)
@@ -424,12 +420,7 @@ class SplineTrajectoryMixture(TrajectoryModel):
         self._record_labels(subjects, probabilities.argmax(axis=1))
 
     def _learn_partitions(self, parts: Partitions) -> None:
-        table, k = gather(self, parts), self.n_components
-        table.notes.warn()
-        n, unobserved = table.census()
-        check_enough(
-            "n_components", k, n - len(unobserved), "subjects", table.notes.n_rows
-        )
+        table, *_ = self._read_parts(parts, "n_components")
         self._begin(table.layout)
         with serial_blas():
             fit = (learner := self._learner()).fit(table.visits())
@@ -439,8 +430,7 @@ class SplineTrajectoryMixture(TrajectoryModel):
             fit=fit, stream=stream, time_range=time_range
         )
         self._report(whole=True)
-        self.subject_ids_, self.subject_labels_ = np.empty((2, 0), np.int64)
-        self.subject_probabilities_ = np.empty((0, k))
+        self.subject_probabilities_ = np.empty((0, self.n_components))
 
     def _report(self, whole: bool) -> None:
         """Record how EM ended. What more data may mend is told only of a whole fit."""

@@ -52,10 +52,6 @@ class Clusters(NamedTuple):
             for j, curve in enumerate(self.curves)
         ]
 
-    def tabulate(self, times: Floats) -> Floats:
-        """Return the (n_clusters, n_times) curves at rising times."""
-        return np.array([curve(times) for curve in self.curves])
-
     def n_observations(self) -> Ints:
         """Return each cluster's number of observations."""
         return self.bins.counts().sum(axis=1).astype(np.int64)

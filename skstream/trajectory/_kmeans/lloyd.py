@@ -14,7 +14,14 @@ from .._mixed.model import N_EFFECTS, Form
 from .._smoothers.basis import Basis
 from .._smoothers.bins import Bins, Grid, merge_grids
 from .._smoothers.gam import PygamSmoother
-from .._smoothers.splines import Curve, Smoother, SplineSmoother, fit_bins, fit_rows
+from .._smoothers.splines import (
+    Curve,
+    Smoother,
+    SplineSmoother,
+    fit_bins,
+    fit_rows,
+    tabulate,
+)
 from .blocks import (
     Assignment,
     Survey,
@@ -153,7 +160,7 @@ class Batch:
 
     def tabulate(self, curves: tuple[Curve, ...]) -> Floats:
         """Return the (n_curves, n_bins) values of the curves."""
-        return np.array([curve(self.grid.times) for curve in curves])
+        return tabulate(curves, self.grid.times)
 
     def start_from(self, fits: Floats) -> Assigned:
         """Assign the subjects to tabulated curves."""

@@ -10,7 +10,7 @@ from ..._core.blocks import map_threads
 from ..._core.compile import kernel, reduction
 from ..._core.typing import Floats, Ints
 from .._smoothers.bins import Slots, locate
-from .._smoothers.splines import Curve
+from .._smoothers.splines import Curve, tabulate
 from .._tables.subjects import Visits
 
 LOSSES = ("mse", "mae", "medae", "max")
@@ -77,7 +77,7 @@ def map_losses(
     def answer(block: Visits) -> NDArray[Any]:
         counts, times, _ = block
         distinct = np.unique(times)
-        fits = np.array([curve(distinct) for curve in curves])
+        fits = tabulate(curves, distinct)
         slots = locate(distinct, times)
         return function(losses_of(block, slots, fits, loss), counts)
 

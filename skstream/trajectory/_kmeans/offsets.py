@@ -8,7 +8,6 @@ clusters would leave less of those, and seem to predict better.
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ..._core.moments import total
 from ..._core.typing import Floats, Ints
@@ -16,9 +15,10 @@ from ..._core.warm_up import has_doubled
 from .._mixed.design import Design, prepare
 from .._mixed.em import EM, Fit
 from .._mixed.model import Classes, Form, Frame, first_classes
-from .._mixed.queries import band_freedom, curve_variances, curves_at
+from .._mixed.queries import band_quantiles, curve_variances, curves_at
 from .._mixed.renewal import reframed, revived, widened
 from .._smoothers.basis import Basis
+from .._smoothers.splines import tabulate
 from .blocks import Assignment
 from .clusters import Clusters
 from .lloyd import Batch, Run, Settings, make_smoother
@@ -60,7 +60,7 @@ def _begin(clusters: Clusters, form: Form) -> tuple[Frame, Classes]:
     spread = float(np.sqrt(whole.variance().item())) or 1.0
     basis = Basis.over(clusters.bins.times, None, form.n_splines)
     frame = Frame(basis, whole.mean.item(), spread, clusters.variance_floor())
-    frame, curves = frame.on(basis), clusters.tabulate(basis.times)
+    frame, curves = frame.on(basis), tabulate(clusters.curves, basis.times)
     return frame, first_classes(frame, form, curves, clusters.variances())
 
 
@@ -123,7 +123,7 @@ def _mixed_margins(
     times, counts = clusters.bins.times, clusters.bins.counts()
 
     def gaps(points: Floats) -> Floats:
-        return clusters.tabulate(points) - curves_at(fit, points)
+        return tabulate(clusters.curves, points) - curves_at(fit, points)
 
     shift, about = np.zeros((1, 1)), None
     if form.is_centered:
@@ -131,4 +131,4 @@ def _mixed_margins(
         shift = (shares * gaps(times)).sum(axis=1, keepdims=True)
         about = shares @ fit.frame.basis.table(times)
     errors = np.sqrt(curve_variances(fit, at, about) + (gaps(at) - shift) ** 2)
-    return errors * stdtrit(band_freedom(fit, form), (1 + confidence) / 2)[:, None]
+    return errors * band_quantiles(fit, form, confidence)

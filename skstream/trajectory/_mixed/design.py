@@ -24,7 +24,7 @@ class Design(NamedTuple):
     centers: Floats  # each subject's mean of Z; no rows unless they are centred
     counts: Floats  # each subject's observations
     freedom: Floats  # the same, less one if centred
-    spans: Floats  # (2, n_subjects): first and last times
+    spans: Floats  # (2, n_subjects): first and last times; none for a query
     shares: Floats | None = None  # (k, n_subjects), if the classes are given
 
     def given(self, shares: Floats) -> Self:
@@ -64,10 +64,9 @@ def prepare(
         centers = zz[:, 0] / counts[:, None]
         zx[:, 1:] -= centers[:, 1:q, None] * zx[:, :1]
         zz -= centers[:, :, None] * zz[:, :1]
-    ends = [
-        pick.reduceat(visits.times, starts[:-1]) for pick in (np.minimum, np.maximum)
-    ]
+    spans = np.empty((2, 0))
+    if to_learn:
+        picks = np.minimum, np.maximum
+        spans = np.array([pick.reduceat(visits.times, starts[:-1]) for pick in picks])
     values, freedom = visits.responses() - frame.level, counts - form.is_centered
-    return Design(
-        rows, values, table, products, centers, counts, freedom, np.array(ends)
-    )
+    return Design(rows, values, table, products, centers, counts, freedom, spans)

@@ -78,9 +78,7 @@ class Measures(NamedTuple):
 
 def measure_all(design: Design, classes: Classes) -> Measures:
     """Measure every subject against every class, or against those that it is given."""
-    k, _ = classes.coefficients.shape
-    n = len(design.counts)
-    n_terms = design.table.shape[1]
+    k, n, n_terms = len(classes.noise), len(design.counts), design.table.shape[1]
     values, fits = design.values, classes.coefficients[:, :n_terms] @ design.table.T
     if design.rows.covariates.shape[1]:
         values = values - design.rows.covariates @ classes.coefficients[0, n_terms:]

@@ -109,7 +109,7 @@ def _variances(frame: Frame, form: Form, sums: Sums) -> tuple[Floats, Floats]:
         part.sum(axis=0, keepdims=True) if form.is_tied else part
         for part in parts(sums)
     )
-    n, weight, q = len(weight), np.maximum(weight, _EMPTY), len(range(3)[own])
+    n, weight, q = len(weight), np.maximum(weight, _EMPTY), form.n_random
     covariances = effects[:, own, own] / weight[:, None, None]
     if q:
         design = design.reshape(n, 3, 3, 3, 3)[:, own, own, own, own]
@@ -133,15 +133,15 @@ def _variances(frame: Frame, form: Form, sums: Sums) -> tuple[Floats, Floats]:
         noise += (1 - shares) * (typical @ noise / typical.sum() - noise)
     least = VARIANCE_FLOOR * covariances.trace(axis1=1, axis2=2)
     noise = np.maximum(noise, np.maximum(least, frame.floor))
-    factors = np.zeros((k, 3, 3))
-    factors[:, own, own] = square_root(covariances / noise[:, None, None])
-    return factors, np.resize(noise, k)
+    factors = as_factors(covariances / noise[:, None, None], form)
+    return np.resize(factors, (k, 3, 3)), np.resize(noise, k)
 
 
-def square_root(ratios: Floats) -> Floats:
-    """Return the symmetric roots of some covariances, given in units of the noise."""
-    if not ratios.size:
-        return ratios
-    sizes, vectors = np.linalg.eigh(ratios)
-    roots = np.sqrt(np.maximum(sizes, _LEAST_RATIO))
-    return (vectors * roots[:, None]) @ vectors.swapaxes(1, 2)
+def as_factors(ratios: Floats, form: Form) -> Floats:
+    """Return F for some covariances of the random effects, in units of the noise."""
+    factors, own = np.zeros((len(ratios), 3, 3)), form.random
+    if form.n_random:
+        sizes, vectors = np.linalg.eigh(ratios)
+        roots = np.sqrt(np.maximum(sizes, _LEAST_RATIO))
+        factors[:, own, own] = (vectors * roots[:, None]) @ vectors.swapaxes(1, 2)
+    return factors

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._core.floors import VARIANCE_FLOOR
+from ..._core.splines import N_FREE
 from ..._core.typing import Floats, Ints
 from .._smoothers.basis import Basis
 from .._tables.subjects import Visits
@@ -34,6 +35,11 @@ class Form(NamedTuple):
     def random(self) -> slice:
         """The powers of time whose effects are random."""
         return slice(int(self.is_centered), self.n_effects)
+
+    @property
+    def n_random(self) -> int:
+        """How many they are."""
+        return len(range(3)[self.random])
 
     def first_factor(self) -> Floats:
         """Return an F to start from: effects about as large as the noise."""
@@ -133,4 +139,4 @@ def first_classes(frame: Frame, form: Form, curves: Floats, noise: Floats) -> Cl
 
 def first_smoothing(basis: Basis) -> float:
     """Return a weight that smooths little: too much would hide what the data show."""
-    return 1 / np.median(basis.roughness[2:]) if basis.is_smoothed() else 0.0
+    return 1 / np.median(basis.roughness[N_FREE:]) if basis.is_smoothed() else 0.0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import entr, stdtrit
 
 from ..._core.blocks import map_threads
 from ..._core.typing import Floats
@@ -49,9 +50,14 @@ def distances(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Float
     return roots / np.sqrt(fit.classes.noise)
 
 
-def log_likelihoods(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Floats:
-    """Return each subject's log-likelihood."""
-    return map_measures(fit, form, visits, lambda _, m: m.posterior()[1], n_jobs)
+def criteria_terms(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Floats:
+    """Return a row of the subjects' log-likelihoods, and one of their entropies."""
+
+    def answer(_: Design, found: Measures) -> Floats:
+        shares, log_likelihoods = found.posterior()
+        return np.column_stack([log_likelihoods, entr(shares).sum(axis=0)])
+
+    return map_measures(fit, form, visits, answer, n_jobs).T
 
 
 def scores(fit: Fit, form: Form, visits: Visits, n_jobs: int | None) -> Floats:
@@ -96,11 +102,10 @@ def curve_variances(fit: Fit, times: Floats, about: Floats | None = None) -> Flo
     return np.maximum(found, 0.0)
 
 
-def band_freedom(fit: Fit, form: Form) -> Floats:
-    """Return the degrees of freedom of each class's band: subjects are what varies."""
-    is_by_subject = len(range(3)[form.random]) > 0
-    freedom = fit.sums.weight - 1 if is_by_subject else fit.sums.freedom - fit.edf()
-    return np.maximum(freedom, 1.0)
+def band_quantiles(fit: Fit, form: Form, confidence: float) -> Floats:
+    """Return the (k, 1) quantiles of t for the bands; subjects are what varies."""
+    freedom = fit.sums.weight - 1 if form.n_random else fit.sums.freedom - fit.edf()
+    return stdtrit(np.maximum(freedom, 1.0), (1 + confidence) / 2)[:, None]
 
 
 def own_curves(fit: Fit, form: Form, visits: Visits, times: Floats) -> Floats:

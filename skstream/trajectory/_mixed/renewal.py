@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from ..._core.typing import Floats
 from .._smoothers.basis import Basis
 from .e_step import Sums
-from .m_step import square_root
+from .m_step import as_factors
 from .model import Classes, Form, Frame, first_classes, first_smoothing
 
 
@@ -20,9 +20,8 @@ def widened(frame: Frame, form: Form, times: Floats) -> Frame:
 
 
 def _with_ratios(classes: Classes, form: Form, ratios: Floats) -> Classes:
-    own, factors = form.random, np.zeros(ratios.shape)
-    factors[:, own, own] = square_root(ratios[:, own, own])
-    return classes._replace(factors=factors)
+    own = form.random
+    return classes._replace(factors=as_factors(ratios[:, own, own], form))
 
 
 def revived(classes: Classes, frame: Frame, form: Form) -> Classes:

@@ -1,1 +1,1 @@
-"""Finding the classes of a mixed model: starts, and what a fit reports."""
+"""Finding the classes of a mixed model, afresh and in a stream."""

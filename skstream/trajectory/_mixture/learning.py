@@ -18,7 +18,7 @@ from .._mixed.queries import map_measures
 from .._mixed.renewal import reframed, revived, widened
 from .._smoothers.basis import Basis
 from .._streams.stream import WARM_UP_SUBJECTS
-from .._tables.subjects import Visits
+from .._tables.subjects import Visits, places_by_part
 from .starts import Sample
 
 # The starts are tried on so many subjects, or on a warm-up's worth if that is more.
@@ -73,19 +73,11 @@ class MixtureLearner(NamedTuple):
         if not afresh or self.n_clusters == 1:
             return fit, closed
         rival, k = self._restart(em._replace(closed=None), sample), self.n_clusters
-        old = self._labels(model, sample)
+        old, new = self._labels(model, sample), self._labels(rival, sample)
+        rival = rival.select(match_by_members(old, new, k, k))
         if closed is not None:
-            rival = rival.select(
-                match_by_members(old, self._labels(rival, sample), k, k)
-            )
             rival = self._run(em, rival.classes)
-        if rival.merit() < fit.merit() + _CLEARLY:
-            return fit, closed
-        if closed is None:
-            rival = rival.select(
-                match_by_members(old, self._labels(rival, sample), k, k)
-            )
-        return rival, closed
+        return (fit if rival.merit() < fit.merit() + _CLEARLY else rival), closed
 
     def summarize(self, anchor: Fit, visits: Visits) -> Sums:
         return self._em(self._blocks(visits), anchor.frame).expect(anchor.classes).sums
@@ -114,20 +106,15 @@ class MixtureLearner(NamedTuple):
     def _draw(self, parts: Partitions) -> tuple[Visits, Frame]:
         """Draw a sample by the subjects' places among all, and choose a frame by it."""
         sizes, ends = zip(*parts.map(_outline), strict=True)
-        firsts, k, form = np.cumsum([0, *sizes]), self.n_clusters, self.form
-        size = min(firsts[-1], max(_SAMPLED_SUBJECTS, WARM_UP_SUBJECTS * k))
+        n, k, form = sum(sizes), self.n_clusters, self.form
+        size = min(n, max(_SAMPLED_SUBJECTS, WARM_UP_SUBJECTS * k))
         check_memory(
             10 * k * max(size, *sizes),
             f"The likelihoods of n_components={k} classes",
             "Lower n_components.",
         )
-        chosen = np.sort(
-            np.random.default_rng(self.seed).choice(firsts[-1], size, False)
-        )
-        each = np.split(chosen, chosen.searchsorted(firsts[1:-1]))
-        taken = parts.map(
-            Visits.take, [own - first for own, first in zip(each, firsts, strict=False)]
-        )
+        chosen = np.sort(np.random.default_rng(self.seed).choice(n, size, False))
+        taken = parts.map(Visits.take, places_by_part(chosen, sizes))
         sample = stack(*(part for part in taken if len(part.counts)))
         span = np.concatenate(ends)
         times = np.append(sample.times, [span.min(), span.max()])

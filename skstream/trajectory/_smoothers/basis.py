@@ -16,7 +16,7 @@ _FEWEST_TIMES = 128
 def _sketch(times: Floats, most: int) -> Floats:
     """Return the distinct times or, if over `most`, about so many from all over.
 
-    The stretches are the filled cells of an even grid, so a stray time takes only one.
+    There is one for each filled cell of an even grid, so a stray time takes only one.
     """
     times = np.unique(times)
     if len(times) <= most:

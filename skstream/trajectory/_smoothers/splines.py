@@ -5,6 +5,7 @@ point depends on four of those numbers only, so a fit needs no design matrix.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, Protocol, Self
 
@@ -47,6 +48,11 @@ class Curve(NamedTuple):
         out = np.empty(len(times))
         _evaluate(self.knots, self.values, self.slopes, times, out)
         return out
+
+
+def tabulate(curves: Sequence[Curve], times: Floats) -> Floats:
+    """Return the (n_curves, n_times) values of some curves at rising times."""
+    return np.array([curve(times) for curve in curves])
 
 
 def mean_value(moments: Moments) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.moments import stack
 from ..._core.open_ids import OpenIds, follow_together, keys_of, with_kinds
 from ..._core.typing import Bools, Ints
-from .._tables.subjects import Subjects, Visits, group_rows
+from .._tables.subjects import Subjects, Visits, group_rows, places_by_part
 
 
 class Page(NamedTuple):
@@ -43,6 +43,10 @@ class Cohort(NamedTuple):
     open_ids: OpenIds = OpenIds()
     entries: Ints = np.empty(0, np.int64)  # of the open ids
 
+    def page_sizes(self) -> list[int]:
+        """Return the number of entries on each page."""
+        return [len(page.replaces) for page in self.pages]
+
     def n_visits(self) -> int:
         """Count the visits in the log, also of entries that are replaced."""
         return sum(len(page.visits.times) for page in self.pages)
@@ -57,7 +61,7 @@ class Cohort(NamedTuple):
             order, ids = subjects.by_last_row(), subjects.ids[subjects.observed]
             table = with_kinds(table, ids, keys := keys_of(ids), "The id column of X")
             table, links = follow_together(table, keys[order], max_open, is_quiet)
-            new = order + sum(len(page.replaces) for page in self.pages)
+            new = order + sum(self.page_sizes())
             previous[order] = links.before(entries, new)
             entries = links.after(entries, new)
         arrival = Arrival(visits, None)
@@ -86,15 +90,9 @@ class Cohort(NamedTuple):
 
     def _read(self, entries: Ints) -> Visits:
         """Copy the visits of some rising entries."""
-        firsts = np.cumsum([0, *(len(page.replaces) for page in self.pages)])
-        each = np.split(entries, entries.searchsorted(firsts[1:-1]))
-        return stack(
-            *(
-                page.visits.take(own - first, page.starts)
-                for page, own, first in zip(self.pages, each, firsts, strict=False)
-                if len(own)
-            )
-        )
+        each = places_by_part(entries, self.page_sizes())
+        wanted = zip(self.pages, each, strict=True)
+        return stack(*(p.visits.take(own, p.starts) for p, own in wanted if len(own)))
 
 
 def _joined(earlier: Visits, places: Ints, new: Visits) -> Arrival:

@@ -75,7 +75,7 @@ class Stream(NamedTuple):
 
     def n_waiting(self) -> int:
         """Count the subjects of a stream that has no model yet."""
-        return sum(len(page.replaces) for page in self.cohort.pages)
+        return sum(self.cohort.page_sizes())
 
 
 def after_fit(

@@ -1,5 +1,6 @@
 """Observations grouped by subject."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -98,6 +99,13 @@ class Subjects(NamedTuple):
             none = np.full((1, *values.shape[1:]), fill, values.dtype)
             values = np.concatenate([values, none])
         return values[self.of_row]
+
+
+def places_by_part(places: Ints, sizes: Sequence[int]) -> list[Ints]:
+    """Turn rising places among all subjects into places within consecutive parts."""
+    firsts = np.cumsum([0, *sizes[:-1]])
+    each = np.split(places, places.searchsorted(firsts[1:]))
+    return [own - first for own, first in zip(each, firsts, strict=True)]
 
 
 def group_rows(
