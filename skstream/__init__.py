@@ -3,18 +3,19 @@
 from ._compat.paths import serve_old_paths as _serve_old_paths
 from ._precompile import precompile
 from .functional import FBPCluStream
-from .markov import EMM, MarkovChain, ReclusteredEMM, TemporalClusterer
+from .markov import EMM, EMMDetector, MarkovChain, ReclusteredEMM, TemporalClusterer
 from .mixture import EMGaussianMixture
 from .partition import BFR, KMedoids
 from .streaming import StreamPipeline, fit_stream, load, save
 from .trajectory import SplineTrajectoryKMeans, SplineTrajectoryMixture
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 __all__ = [
     "BFR",
     "EMM",
     "EMGaussianMixture",
+    "EMMDetector",
     "FBPCluStream",
     "KMedoids",
     "MarkovChain",

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._core.compile import CACHE_FOLDER, COMPLETE
 from .functional import FBPCluStream, band_depth
-from .markov import EMM
+from .markov import EMM, EMMDetector
 from .mixture import EMGaussianMixture
 from .partition import BFR, KMedoids
 from .trajectory import SplineTrajectoryKMeans, SplineTrajectoryMixture
@@ -52,6 +52,7 @@ def precompile() -> str:
             if isinstance(model, EMM):
                 model.sample()
                 model.set_params(interleaved=True).fit(rows, sequence_ids=visits[:, 0])
+        EMMDetector().fit(gappy).predict(gappy)
         band_depth(X[:600])
         band_depth(X[:9], "bd")
     if not (marker := CACHE_FOLDER / COMPLETE).exists():

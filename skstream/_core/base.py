@@ -119,6 +119,10 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded(type(self), state))
 
+    def _unlearned(self, n_rows: int) -> dict[str, Rows]:
+        """Return the attributes that say of some rows that nothing is known yet."""
+        return {"labels_": np.full(n_rows, -1)}
+
     def _has_state(self) -> bool:
         return "_state" in self.__dict__
 

@@ -20,6 +20,7 @@ from .._core.parameters import check_option
 from .._core.rows import join_rows, take_rows
 from .._core.typing import Ints, Rows, Table
 from ..functional import FBPCluStream
+from ..markov import EMMDetector
 from ._fit import DaskPartitions, import_dask, read_collection, task
 
 _METHODS = ("predict", "predict_proba", "score_samples", "transform")
@@ -60,6 +61,11 @@ def predict(estimator: Any, data: Any, *, method: str = "predict") -> Any:
             f"estimator must be one of skstream's; got {type(estimator).__name__}. "
             "Pass a search's best_estimator_, or a pipeline's last step with data "
             "that map_blocks or map_partitions has transformed."
+        )
+    if isinstance(estimator, EMMDetector):
+        raise ValueError(
+            "EMMDetector scores a row by those before it, so blocks cannot be answered "
+            "apart. Give them in order to partial_fit; adapt=False learns nothing."
         )
     check_is_fitted(estimator)
     check_option("method", method, [m for m in _METHODS if hasattr(estimator, m)])

@@ -105,6 +105,7 @@ class StreamPipeline(Pipeline):
     """
 
     frozen_: bool
+    labels_: Table
     _warming: WarmUp | None = None
     # The weights of `score` are the last step's to request.
     __metadata_request__score: ClassVar = {"sample_weight": UNUSED}
@@ -143,13 +144,13 @@ class StreamPipeline(Pipeline):
         if is_empty(X):
             if isinstance(last, StreamEstimator | StreamPipeline):
                 last.partial_fit(X)
-                self.__dict__.pop("labels_", None)
+                self._drop_stand_ins()
             else:
-                self._label(np.empty(0, np.int64))
+                self._stand_in(0)
             return self
         started = "frozen_" in vars(self)
         with all_or_nothing(snapshot([self])), explained(X):
-            self.__dict__.pop("labels_", None)
+            self._drop_stand_ins()
             if started and self._warming is None:
                 self._learn(call._replace(X=self._read(X, False)), started)
             else:
@@ -214,6 +215,11 @@ class StreamPipeline(Pipeline):
     def score_samples(self, X: Table) -> Any:
         """Transform X, and return the last step's score of each row."""
         return self._ask("score_samples", X, {})
+
+    @_inherited("decision_function")
+    def decision_function(self, X: Table, **params: Any) -> Any:
+        """Transform X, and return the last step's decision function."""
+        return self._ask("decision_function", X, params)
 
     @_inherited("transform")
     def transform(self, X: Table, **params: Any) -> Any:
@@ -297,10 +303,16 @@ class StreamPipeline(Pipeline):
         with explained(X):
             return getattr(super(), method)(self._read(X, False), **params)
 
-    def _label(self, labels: Table) -> None:
-        """Stand in for the `labels_` of a last step that did not see this chunk."""
-        if hasattr(self.steps[-1][1], "fit_predict"):
-            self.labels_ = labels
+    def _stand_in(self, n_rows: int) -> None:
+        """Answer for a last step that did not see this chunk."""
+        if isinstance(last := self.steps[-1][1], StreamEstimator):
+            self.__dict__.update(last._unlearned(n_rows))
+        elif hasattr(last, "fit_predict"):
+            self.labels_ = np.full(n_rows, -1)
+
+    def _drop_stand_ins(self) -> None:
+        for name in ("labels_", *getattr(self.steps[-1][1], "_chunk_attributes", ())):
+            self.__dict__.pop(name, None)
 
     def _check_not_waiting(self) -> None:
         if self._warming is not None and self._warming.waiting:
@@ -326,7 +338,7 @@ class StreamPipeline(Pipeline):
             for name, share in route_keywords(self.steps, "fit", bare).items():
                 params = {f"{name}__{key}": v for key, v in share.items()} | params
         with all_or_nothing(snapshot([self], refit=True)), explained(X):
-            self.__dict__.pop("labels_", None)
+            self._drop_stand_ins()
             with gathered_hints() as hints:
                 result = getattr(super(), method)(
                     self._read(X, True, True), y, **params
@@ -433,7 +445,7 @@ class StreamPipeline(Pipeline):
             relearn(self.steps, state, calls, patience * may_wait)
         except NotEnoughError as lack:
             restore(before)
-            self._label(np.full(n_new, -1))
+            self._stand_in(n_new)
             return state._replace(waiting=str(lack))
         except ValueError as error:
             if state.waiting:
@@ -443,5 +455,5 @@ class StreamPipeline(Pipeline):
                 )
             raise
         if state.waiting and len(labels := getattr(last, "labels_", ())) > n_new:
-            self._label(labels[-n_new:])  # its first call had earlier chunks too
+            self.labels_ = labels[-n_new:]  # its first call had earlier chunks too
         return state._replace(n_learned=n_rows, waiting=None)

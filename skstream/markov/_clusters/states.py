@@ -171,20 +171,17 @@ def learn_rows(
         joins = j >= 0 and distance < thresholds[j]
         if not joins and n == capacity and n < rules.max_states:
             return i, n, next_id, scale
-        scale *= rules.fade
-        if scale < SMALLEST_SCALE:
-            _fold(room, n, scale)
-            scale = 1.0
+        scale = fade_states(room, n, scale, rules.fade)
         if not joins:
             if root is not None:
                 n_found = find_near(row, centers, n, np.inf, metric, root, search)
                 j, distance = _least_margin(room, search, n_found)
             if j >= 0:
                 bits[i] = observed * (math.log2(distance) - math.log2(thresholds[j]))
-            j = n if n < rules.max_states else _lightest(room)
+            j = free_position(room, n, rules.max_states)
             if j < n and len(evicted):
                 evicted[i] = room.ids[j]
-            _start_state(room, j, row, next_id, rules.threshold)
+            start_state(room, j, row, next_id, rules.threshold)
             n, next_id, drift[j] = max(n, j + 1), next_id + 1, np.inf
         elif rules.moving:
             step = _move(row, centers, j, counts[j] * scale, moved)
@@ -262,28 +259,41 @@ def _is_contested(
 
 
 @inner
-def _start_state(room: States, j: int, row: Floats, id_: int, threshold: float) -> None:
+def start_state(room: States, j: int, row: Floats, id_: int, threshold: float) -> None:
     """Overwrite position j with an empty state at the row."""
     room.ids[j], room.thresholds[j], room.counts[j] = id_, threshold, 0.0
     for f in range(len(row)):
         room.centers[f, j] = row[f]
+    for f in range(room.weights.shape[1]):
         room.weights[j, f] = room.means[j, f] = room.scatters[j, f] = 0.0
 
 
 @inner
-def _fold(room: States, n: int, scale: float) -> None:
-    """Fold the running scale into the first n states, in place."""
+def fade_states(room: States, n: int, scale: float, fade: float) -> float:
+    """Return the scale one row later, folding it into the n states if it gets small."""
+    scale *= fade
+    if scale >= SMALLEST_SCALE:
+        return scale
     fold_scale(room.counts[:n], scale)
     for j in range(n):
         fold_scale(room.weights[j], scale)
         fold_scale(room.scatters[j], scale)
+    return 1.0
 
 
 @inner
-def _lightest(room: States) -> int:
-    """Return the position of the least count, and of the oldest among equals."""
-    ids, counts, best = room.ids, room.counts, 0
-    for j in range(1, len(ids)):
-        if (counts[j], ids[j]) < (counts[best], ids[best]):
+def free_position(room: States, n: int, max_states: int) -> int:
+    """Return where a new state goes: last, or else in place of the least count.
+
+    Among equal counts the oldest gives way.
+    """
+    if n < max_states:
+        return n
+    # Counts sort as their bits do, and a minimum of integers vectorises.
+    ids, counts, least, best = room.ids, room.counts.view(np.int64), 2**63 - 1, -1
+    for j in range(n):
+        least = min(least, counts[j])
+    for j in range(n):
+        if counts[j] == least and (best < 0 or ids[j] < ids[best]):
             best = j
     return best

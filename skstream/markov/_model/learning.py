@@ -166,7 +166,7 @@ def _join(
     copied = ids, keys, counts, step_scale, current, visits, departures, total
     new_key, new_count = np.empty(1, np.int64), np.empty(1)
     n_new, step_scale, current, total, rescaled = count_steps(
-        copied, labels, starts, none, rules.fade, bits, new_key, new_count
+        copied, labels, starts, none, rules.fade, bits, bits[:0], new_key, new_count
     )
     if n_new:
         merged = np.empty(len(keys) + 1, np.int64), np.empty(len(keys) + 1)

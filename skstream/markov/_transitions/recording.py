@@ -18,7 +18,7 @@ SPAN = 2**16
 OUTLIER = -2
 # As a source, an id that no state has.
 _EVICTED = 2**62
-NO_ROWS = np.empty(0, np.int64)
+NO_ROWS, _NOT_WANTED = np.empty(0, np.int64), np.empty(0)
 _SCRAMBLE = (1_640_531_527, 40_503)
 
 
@@ -52,6 +52,31 @@ def surprise_bits(chain: Chain, path: Path, before: Ints | int) -> Floats:
     return 0.0 - np.log2(chances)
 
 
+@subroutine
+def _overdue(departures: Any, visits: Any, total: float) -> Any:
+    """Return how often a step would have been taken, were states in a random order."""
+    return departures * visits / (total + 1.0)
+
+
+def overdue_steps(chain: Chain, labels: Ints) -> Floats:
+    """Return `_overdue` for each step that is new to the chain, and 0 for the others.
+
+    The labels continue the current sequence. Nothing is learned.
+    """
+    positions = locate(chain.ids, np.append(chain.current, labels))
+    sources, targets = positions[:-1], positions[1:]
+    is_new = (
+        (sources >= 0) & (targets >= 0) & (step_counts(chain, sources, targets) == 0)
+    )
+    overdue = np.zeros(len(labels))
+    overdue[is_new] = _overdue(
+        chain.departures[sources[is_new] + 1] * chain.scale,
+        chain.visits[targets[is_new]] * chain.scale,
+        chain.total * chain.scale,
+    )
+    return overdue
+
+
 def _follow_ids(
     chain: Chain, labels: Ints, run: Run, keys: Ints, evicted: Ints
 ) -> tuple[Chain, Ints]:
@@ -76,11 +101,13 @@ def record(
     fade: float,
     bits: Floats,
     evicted: Ints = NO_ROWS,
+    overdue: Floats = _NOT_WANTED,
 ) -> Chain:
     """Return the chain after a run of labels, and add their surprise to `bits`.
 
     The chain must have a state for each label. A negative label ends its sequence.
-    `evicted` has the id of the state that each row put out, or -1.
+    `evicted` has the id of the state that each row put out, or -1. `overdue` gets what
+    `overdue_steps` would give for each step just before it is counted.
     """
     sources = NO_ROWS
     if run.keys is not None:
@@ -90,7 +117,7 @@ def record(
     copied = ids, keys, counts, scale, current, visits, departures, total
     new_keys, new_counts = np.empty(len(labels), np.int64), np.empty(len(labels))
     n_new, scale, current, total, rescaled = count_steps(
-        copied, labels, run.starts, sources, fade, bits, new_keys, new_counts
+        copied, labels, run.starts, sources, fade, bits, overdue, new_keys, new_counts
     )
     if run.ends is not None and run.ends[-1]:
         current = -1
@@ -134,14 +161,16 @@ def count_steps(
     sources: Ints,
     fade: float,
     bits: Floats,
+    overdue: Floats,
     new_keys: Ints,
     new_counts: Floats,
 ) -> tuple[int, float, int, float, bool]:
     """Overwrite the chain's sums and `bits`; list the transitions it lacks as new.
 
     `chain` has the fields of `Chain` up to the total. `sources` has the id before each
-    label, unless that is the label before it. Return the number of new transitions, the
-    scale, the current id, the total and whether the scale was folded into the counts.
+    label, unless that is the label before it. `overdue` may be empty. Return the number
+    of new transitions, the scale, the current id, the total and whether the scale was
+    folded into the counts.
     """
     ids, keys, counts, scale, current, visits, departures, total = chain
     # A hash table of 1 + the slot of each key met, where new keys follow the old. It
@@ -203,6 +232,8 @@ def count_steps(
 
         left, met = departures[row] * scale, visits[target] * scale
         bits[i] -= math.log2(_chance(count * scale, left, met, total * scale))
+        if count == 0 and row and len(overdue):
+            overdue[i] = _overdue(left, met, total * scale)
         departures[row] += extra
         visits[target] += extra
         total += extra

@@ -72,7 +72,11 @@ def _levels(sizes: _Sizes, levels: Any) -> None:
 
 
 def _chain(model: Any) -> int:
-    chain, n = model._state.chain, len(model._state.chain.ids)
+    return _steps(model._state.chain, model._params["interleaved"])
+
+
+def _steps(chain: Any, interleaved: bool) -> int:
+    n = len(chain.ids)
     _Sizes(n=n, sources=n + 1).check(
         chain, ids="i n", keys="i m", counts="f m", visits="f n", departures="f sources"
     )
@@ -83,9 +87,7 @@ def _chain(model: Any) -> int:
     _within(chain.keys & 2**32 - 1, 0, n, "the transitions' targets")
     _require(chain.current == -1 or chain.current in chain.ids, "the current state")
     n_open = _Sizes().check(chain.open_ids, keys="i m")["m"]
-    _Sizes(m=n_open * bool(model._params["interleaved"])).check(
-        chain, open_states="i m"
-    )
+    _Sizes(m=n_open * bool(interleaved)).check(chain, open_states="i m")
     return n
 
 
@@ -119,6 +121,36 @@ def _reclustered(sizes: _Sizes, model: Any) -> None:
     sizes.given(n=len(ids)).check(state, ids="i n", groups="i n")
     _require(state.ids == ids, "the ids of the states")
     _within(state.groups, 0, len(ids), "the states' groups")
+
+
+def _detector(sizes: _Sizes, model: Any) -> None:
+    state, d = model._state, sizes["d"]
+    is_warm = state.n_rows >= model._params["warm_up"]
+    sizes.given(m=0 if is_warm else state.n_rows).check(state, waiting="f m d")
+    _require(state.watch is not None or not is_warm, "having a model")
+    if (watch := state.watch) is None:
+        return
+    # The sizes are those of the scales and the ring, and the same in any model.
+    blank = model._blank_watch()
+    for found, wanted in zip(
+        (watch, watch.gauges, *watch.banks),
+        (blank, blank.gauges, *blank.banks),
+        strict=True,
+    ):
+        for name, array in wanted._asdict().items():
+            if isinstance(array, np.ndarray):
+                layout = " ".join(map(str, (array.dtype.kind, *array.shape)))
+                sizes.check(found, **{name: layout})
+    _within(watch.gauges.places, 0, np.inf, "the places in the ring")
+    for bank in watch.banks:
+        _within(bank.n_states, 0, bank.ids.shape[1] + 1, "the numbers of states")
+        _within(bank.ids, 0, watch.n_rows, "the ids of the states")
+    _require(len(watch.chains) == d, "the number of chains")
+    for chain, ids, n in zip(
+        watch.chains, watch.banks[0].ids, watch.banks[0].n_states, strict=True
+    ):
+        _steps(chain, False)
+        _require(np.array_equal(chain.ids, np.sort(ids[:n])), "the ids of the states")
 
 
 def _bfr(sizes: _Sizes, model: Any) -> None:
@@ -288,6 +320,7 @@ _CHECKS: dict[str, Callable[[_Sizes, Any], None]] = {
     "BFR": _bfr,
     "EMGaussianMixture": _mixture,
     "EMM": _emm,
+    "EMMDetector": _detector,
     "FBPCluStream": _fbp,
     "KMedoids": _kmedoids,
     "MarkovChain": _markov_chain,

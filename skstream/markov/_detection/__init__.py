@@ -1,0 +1,1 @@
+"""Finding anomalies: gauges, novelty at several time scales, order and alarms."""
