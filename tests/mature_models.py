@@ -15,6 +15,7 @@ from skstream import (
     BFR,
     EMM,
     EMGaussianMixture,
+    EMMDetector,
     FBPCluStream,
     KMedoids,
     ReclusteredEMM,
@@ -63,6 +64,8 @@ MAKERS = {
     "growth": lambda: SplineTrajectoryMixture(
         3, n_splines=6, covariates=[3], **RETURNING
     ),
+    "detector": lambda: EMMDetector(sensitivity=2),
+    "unwarmed": lambda: EMMDetector(warm_up=4600, sensitivity=2),
     "temporal": lambda: TemporalClusterer(BFR(3, random_state=0)),
     "reclustered": lambda: ReclusteredEMM(EMM(3.0), n_clusters=3, random_state=0),
     "pipeline": lambda: scaled(EMGaussianMixture(3, reseed=False, random_state=0)),
@@ -80,6 +83,8 @@ def chunks_for(name):
     X = X[:, :4].round(3)
     if name == "gappy":
         X[np.random.default_rng(1).random(X.shape) < 0.1] = np.nan
+    if name in ("detector", "unwarmed"):
+        X = X[:, :2]
     if name == "kmedoids":
         X = X.astype(object)
         X[:, 3] = np.array(["red", "green", "blue"])[groups]
@@ -101,6 +106,8 @@ def describe(model, rows, score):
     """Return what a model holds, and what it says of some rows."""
     rows = rows["X"] if isinstance(rows, dict) else rows
     found = {name: getattr(model, name) for name in ATTRIBUTES if hasattr(model, name)}
+    if isinstance(model, EMMDetector):
+        return {"scores": model.anomaly_scores_.round(9).tolist()}
     found |= {"predict": model.predict(rows[:40]), "score": score(model, rows)}
     if getattr(model, "interleaved", False) and hasattr(model, "curves"):
         found |= {"curves": model.curves([1, 6]), "counts": model.subject_counts_}
@@ -115,7 +122,10 @@ def answers(model, name, score=own_score):
     """Describe a stored model, and again once it has learned the other chunks."""
     chunks = chunks_for(name)
     before = describe(model, chunks[-1], score)
-    labels = fit_stream(model, chunks[N_STORED:]).labels_.tolist()
+    fit_stream(model, chunks[N_STORED:])
+    labels = (
+        model.alarms_ if isinstance(model, EMMDetector) else model.labels_
+    ).tolist()
     return {
         "before": before,
         "labels": labels,

@@ -23,7 +23,7 @@ EXAMPLES = {
 def test_examples_run_without_warnings_and_fit_a_model(name):
     scope = {}
     exec(EXAMPLES[name], scope)
-    assert any(hasattr(value, "labels_") for value in scope.values())
+    assert any(hasattr(v, "labels_") or hasattr(v, "alarms_") for v in scope.values())
 
 
 def run_script(name, *arguments, monkeypatch):

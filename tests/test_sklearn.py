@@ -22,6 +22,7 @@ from skstream import (
     BFR,
     EMM,
     EMGaussianMixture,
+    EMMDetector,
     FBPCluStream,
     KMedoids,
     ReclusteredEMM,
@@ -30,7 +31,14 @@ from skstream import (
     StreamPipeline,
 )
 
-from .helpers import assert_same, each_estimator, learned, set_everywhere, three_groups
+from .helpers import (
+    MAKERS,
+    assert_same,
+    each_estimator,
+    learned,
+    set_everywhere,
+    three_groups,
+)
 
 WEIGHTS = [f"check_sample_weight_equivalence_on_{k}_data" for k in ("dense", "sparse")]
 SPARSE = ["check_estimator_sparse_array", "check_estimator_sparse_matrix"]
@@ -50,6 +58,17 @@ def expected_failures(estimator):
         return dict.fromkeys(SPARSE, why) | dict.fromkeys(
             weights, "the random start depends on the order of the rows"
         )
+    if isinstance(estimator, EMMDetector):
+        why = "rows that were just learned are not anomalous; no share of them must be"
+        return dict.fromkeys(
+            ("check_outliers_train", "check_outliers_fit_predict"), why
+        ) | dict.fromkeys(
+            (
+                "check_methods_sample_order_invariance",
+                "check_methods_subset_invariance",
+            ),
+            "a row is scored by those before it",
+        )
     if isinstance(estimator, BFR):
         why = "summaries and the random start depend on the order of rows"
         return dict.fromkeys(WEIGHTS, why)
@@ -61,6 +80,7 @@ def expected_failures(estimator):
 @estimator_checks.parametrize_with_checks(
     [
         EMM(),
+        EMMDetector(),
         SplineTrajectoryKMeans(),
         SplineTrajectoryMixture(),
         EMGaussianMixture(),
@@ -221,9 +241,11 @@ def test_sequence_ids_are_routed():
     assert pipeline[0].initial_counts_.sum() == 10
 
 
-@each_estimator(but=["pipeline"])  # which has the attributes of its last step
-def test_docstring_lists_the_parameters_and_real_attributes(make):
-    model = make().fit(pd.DataFrame(three_groups()[0], columns=list("abcdefg")))
+@pytest.mark.parametrize("name", [*(n for n in MAKERS if n != "pipeline"), "detector"])
+def test_docstring_lists_the_parameters_and_real_attributes(name):
+    # A pipeline has the attributes of its last step.
+    model = EMMDetector(warm_up=99) if name == "detector" else MAKERS[name]()
+    model.fit(pd.DataFrame(three_groups()[0], columns=list("abcdefg")))
     parameters, attributes = model.__doc__.split("Notes\n")[0].split("Attributes\n")
 
     def names(section):

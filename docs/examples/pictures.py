@@ -14,6 +14,7 @@ from skstream import (
     BFR,
     EMM,
     EMGaussianMixture,
+    EMMDetector,
     FBPCluStream,
     KMedoids,
     SplineTrajectoryKMeans,
@@ -36,6 +37,16 @@ def emm():
     plotting.StateGraphDisplay.from_estimator(model, X, ax=axes["a"])
     timeline = [axes["b"], axes["c"]]
     plotting.TimelineDisplay.from_estimator(model, times=X.index, ax=timeline)
+    return figure
+
+
+def anomalies():
+    months = datasets.elnino.load_pandas().data.drop(columns="YEAR").to_numpy().ravel()
+    dates = pd.date_range("1950", periods=len(months), freq="MS", name="month")
+    sea = pd.DataFrame({"sea temperature (°C)": months}, dates)
+    detector = EMMDetector(warm_up=240, sensitivity=1.5).fit(sea)
+    figure, axes = panels("a;b", 4.0)
+    plotting.TimelineDisplay.from_estimator(detector, sea, ax=[axes["a"], axes["b"]])
     return figure
 
 
@@ -118,7 +129,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", nargs="?", type=Path, default=images)
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
-    for draw in (emm, trajectories, mixture, bfr, kmedoids, fbp, choosing):
+    for draw in (emm, anomalies, trajectories, mixture, bfr, kmedoids, fbp, choosing):
         path = folder / f"{draw.__name__}.png"
         save_small(draw(), path)
         print(path)

@@ -72,7 +72,7 @@ class EMMDetector(OutlierMixin, StreamEstimator):
 
     Notes
     -----
-    The model takes at most 60 kB for one feature, and 85 kB for each of several,
+    The model takes at most 60 kB for one feature, and 100 kB for each of several,
     however long the stream. The warm-up's rows are kept until it ends.
 
     Examples

@@ -82,11 +82,14 @@ tempfile.TemporaryFile = refuse  # permissions would not bind root
 from numba.core import event
 from sklearn.datasets import load_digits
 from helpers import MAKERS
+from skstream import EMMDetector
 X = load_digits().data[:, :20]
 with event.install_recorder("numba:compile") as recorder:
     for make in MAKERS.values():
         model = make().fit(X[:1000]).partial_fit(X[:1]).partial_fit(X[1000:])
         model.predict(X), model.score(X.astype("float32"))
+    for rows in (X, X[:, 5:6]):
+        EMMDetector().fit(rows).partial_fit(rows[:1]).predict(rows.astype("float32"))
 print({str(e.data["dispatcher"]) for _, e in recorder.buffer})
 """
 

@@ -111,7 +111,8 @@ def _judge(fields: Any, out: Any) -> None:
             for f in range(d):
                 most = max(most, _weigh(joint, trust, f, f + 1, i)[0])
             for f in range(d):
-                part = _weigh(joint, trust, f, f + 1, i)[0] / most
+                # Parts are of squared distances.
+                part = math.sqrt(_weigh(joint, trust, f, f + 1, i)[0] / most)
                 features[i, f] = max(features[i, f], scores[i] * part)
 
 

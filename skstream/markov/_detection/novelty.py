@@ -90,13 +90,13 @@ def _load(
     units: Floats,
     i: int,
     row: Floats,
-) -> int:
-    """Overwrite `row` with group g's window at row i; return how much of it is known.
+) -> tuple[int, bool]:
+    """Overwrite `row` with group g's window at row i; put the bank in its ranges.
 
-    A feature that has been constant does not count. Where a range has changed, this
-    converts the bank to the new one.
+    Return how much of the window is known, and whether it has no gaps. A feature that
+    has yet to vary counts for neither.
     """
-    p, n_known = scale.n_means, 0
+    p, n_known, is_whole = scale.n_means, 0, True
     width = len(row) // p
     for k in range(width):
         f = g * width + k
@@ -113,7 +113,8 @@ def _load(
                 x = _bounded(x / unit) if unit else math.copysign(1.0, x)
             row[k * p + a] = x
             n_known += x == x and (unit > 0 or x != 0)
-    return max(n_known, 1)
+            is_whole &= x == x or unit == 0
+    return max(n_known, 1), is_whole
 
 
 @inner
@@ -213,15 +214,13 @@ def _scan(
         ids, counts, centers = bank.ids[g], bank.counts[g], bank.centers[g]
         room = States(ids, unused, counts, centers, none, none, none, 0, 1.0)
         for i in range(units.shape[1]):
-            is_due = (first + i + 1) & (scale.stride - 1) == 0
+            n, is_due = bank.n_states[g], (first + i + 1) & (scale.stride - 1) == 0
             if is_due:
                 for f in range(g * width, g * width + width):
                     bank.novelty[f] = 0.0
-                n_known, n = (
-                    _load(bank, g, scale, means, units, i, row),
-                    bank.n_states[g],
-                )
-            if is_due and _measure(row, centers, n, squares):
+                n_known, is_whole = _load(bank, g, scale, means, units, i, row)
+            # The first state must be whole, to fill the gaps of later ones.
+            if is_due and (n > 0 or is_whole) and _measure(row, centers, n, squares):
                 j, old = _nearest(squares, ids, n, first + i - age)
                 radius = scale.radius
                 if old >= 0 and scale.weight:

@@ -132,6 +132,7 @@ def _detector(sizes: _Sizes, model: Any) -> None:
         return
     # The sizes are those of the scales and the ring, and the same in any model.
     blank = model._blank_watch()
+    _require(len(watch.banks) == len(blank.banks), "the number of scales")
     for found, wanted in zip(
         (watch, watch.gauges, *watch.banks),
         (blank, blank.gauges, *blank.banks),
@@ -150,6 +151,7 @@ def _detector(sizes: _Sizes, model: Any) -> None:
         watch.chains, watch.banks[0].ids, watch.banks[0].n_states, strict=True
     ):
         _steps(chain, False)
+        sizes.check(chain.open_ids, keys="i 0")
         _require(np.array_equal(chain.ids, np.sort(ids[:n])), "the ids of the states")
 
 
