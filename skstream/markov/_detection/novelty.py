@@ -21,8 +21,8 @@ from .windows import HISTORY, Scale
 _RESOLUTION = 0.025
 # Distances that a scale must have seen before it knows what is usual.
 _LEAST_SEEN = 8
-# No distance counts for more than this in the usual one.
-_MOST_USUAL = 0.5
+# A window more ranges away than this says nothing of what is usual. A flag's are 1.
+_MOST_USUAL = 2.0
 # Squares of this cannot overflow.
 _FARTHEST = 1e100
 # Enough for the position of any state.
@@ -40,7 +40,7 @@ class Bank(NamedTuple):
     scales: Floats  # (g,)
     n_seen: Ints  # (d,) distances that `usual` is the mean of
     units: Floats  # (d,) the ranges that `centers` and `usual` are in
-    usual: Floats  # (d,) each feature's mean distance to the nearest state
+    usual: Floats  # (d,) the group's mean distance, over rows with each feature
     novelty: Floats  # (d,) each feature's part in that of the last window
 
 
@@ -180,15 +180,18 @@ def _compare(
         bank.novelty[f] = squares
         total, usual = total + squares, usual + n * bank.usual[f] ** 2
         n_seen = max(n_seen, bank.n_seen[f])
-        if n and learn:
-            bank.n_seen[f] += 1
-            distance = min(math.sqrt(squares / n), _MOST_USUAL)
-            bank.usual[f] += (distance - bank.usual[f]) / min(bank.n_seen[f], memory)
-    usual = math.sqrt(usual / n_known)
-    novelty = math.log1p(total / n_known / (2 * usual + _RESOLUTION) ** 2)
+    distance, usual = math.sqrt(total / n_known), math.sqrt(usual / n_known)
+    novelty = math.log1p((distance / (2 * usual + _RESOLUTION)) ** 2)
     share = novelty / total if total and n_seen >= _LEAST_SEEN else 0.0
-    for f in range(g * width, g * width + width):
+    for k in range(width):
+        f, is_present = g * width + k, False
         bank.novelty[f] *= share
+        for e in range(k * p, k * p + p):
+            is_present |= row[e] == row[e]
+        if learn and is_present and distance < _MOST_USUAL:
+            bank.n_seen[f] += 1
+            change = (distance if bank.units[f] else 0.0) - bank.usual[f]
+            bank.usual[f] += change / min(bank.n_seen[f], memory)
     return usual
 
 

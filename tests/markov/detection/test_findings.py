@@ -149,6 +149,18 @@ def test_far_values_do_not_blind_it(far, rows):
     assert any(3500 <= row < 3525 for row in found)
 
 
+@pytest.mark.parametrize("adapt", [True, False])
+def test_a_far_value_in_the_warm_up_does_not_hide_a_faint_fault(adapt):
+    X = waves()
+    X[900:1000], X[100] = X[900:1000] / 2, 1e9
+    found = alarm_rows(X, adapt=adapt)
+    assert 900 <= found[0] <= found[-1] < 1050
+
+
+def test_many_coin_tosses_are_not_anomalous():
+    assert alarm_rows(noise(d=20) > 0) == []
+
+
 @pytest.mark.parametrize("value", [0.1, np.nan])
 def test_a_column_that_is_constant_or_empty_changes_nothing(value):
     X = awkward()[:, :1]

@@ -73,13 +73,14 @@ def cluster(X, units, learns, scale, radius=0.025, half_life=512):
         if old and weight:
             gaps, each = squares[min(old, key=total.get)], known.sum(axis=0)
             typical = np.sqrt(each @ usual**2 / size)
-            if seen.max() >= 8 and gaps.any():
-                ratio = np.sqrt(gaps.sum() / size) / (2 * typical + 0.025)
+            distance = np.sqrt(gaps.sum() / size)
+            if seen.max() >= 8 and distance:
+                ratio = distance / (2 * typical + 0.025)
                 parts[i] = weight * np.log(1 + ratio**2) * gaps / gaps.sum()
-            for f in np.flatnonzero(each * learns[i]):
+            for f in np.flatnonzero(each * learns[i] * (distance < 2)):
                 seen[f] += 1
-                distance = min(np.sqrt(gaps[f] / each[f]), 0.5)
-                usual[f] += (distance - usual[f]) / min(seen[f], 1024 // stride)
+                change = distance * (unit[f] > 0) - usual[f]
+                usual[f] += change / min(seen[f], 1024 // stride)
             reach = max(radius, typical)
         nearest = min(centers, key=total.get, default=None)
         if nearest is not None and total[nearest] <= size * reach**2:
