@@ -28,6 +28,6 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Estimators: [emm.md, trajectories.md, growth.md, mixture.md, bfr.md, kmedoids.md, fbp.md]
+  - Estimators: [emm.md, anomalies.md, trajectories.md, growth.md, mixture.md, bfr.md, kmedoids.md, fbp.md]
   - Using them: [tables.md, choosing.md, plotting.md, streaming.md, pipelines.md, saving.md, dask.md]
   - Reference: [api.md, performance.md, contributing.md]

@@ -61,7 +61,7 @@ def test_its_own_alarms_score_76_on_nab(load):
     assert labelled.nab_score([detect(s).alarms_ for s in series], series) >= 76
 
 
-# The best peers of benchmarks/anomalies.py reach PEERS.
+# The best peers of benchmarks/anomalies.py reach 0.38 and 0.42.
 @pytest.mark.parametrize(("name", "least"), [("smap", 0.45), ("msl", 0.5)])
 def test_spacecraft_telemetry(load, name, least):
     series = load(name)
