@@ -1,5 +1,6 @@
 """The EMMDetector estimator."""
 
+from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -97,6 +98,7 @@ class EMMDetector(OutlierMixin, StreamEstimator):
     )
     _allow_nan = True
     _state: Detection
+    _fingerprints: tuple[Floats, Floats]  # of the latest call, and of the whole stream
 
     def __init__(
         self,
@@ -255,7 +257,8 @@ class EMMDetector(OutlierMixin, StreamEstimator):
         outputs = map(np.concatenate, zip(*parts, strict=True))
         self.__dict__.update(zip(self._chunk_attributes, outputs, strict=True))
         self._state = Detection(n_rows + len(X), waiting, watch, event)
-        self._fingerprint = _fingerprint(X)
+        latest = _fingerprint(X, n_rows)
+        self._fingerprints = latest, latest + (self._fingerprints[1] if n_rows else 0)
 
     def _warn_of_blind_spots(self, watch: Watch) -> None:
         if watch.n_rows < self.warm_up:
@@ -276,18 +279,29 @@ class EMMDetector(OutlierMixin, StreamEstimator):
     def _names(self) -> Rows:
         return getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
 
-    def _is_latest(self, X: Table) -> bool:
-        """Tell whether X is the rows of the latest call, but for rounding."""
-        X = self._read(X)
-        return len(X) == len(self.alarms_) and np.allclose(
-            _fingerprint(X), self._fingerprint, rtol=1e-9, atol=0
-        )
+    def _after(self, X: Table) -> Self:
+        """Return a detector whose latest call had these rows, for a picture of them.
+
+        Rows that were learned must get the scores that they had: now they look usual.
+        """
+        rows, n_seen = self._read(X), self._state.n_rows
+
+        def were(n_rows: int, known: Floats) -> bool:
+            return len(rows) == n_rows and np.allclose(
+                _fingerprint(rows, n_seen - n_rows), known, rtol=1e-9, atol=0
+            )
+
+        if were(len(self.alarms_), self._fingerprints[0]):
+            return self
+        if were(n_seen, self._fingerprints[1]):
+            return type(self)(**self._params).fit(X)
+        return copy(self).partial_fit(X)
 
 
-def _fingerprint(X: Rows) -> Floats:
-    """Sum each feature's values, weighted by where they are."""
+def _fingerprint(X: Rows, first: int) -> Floats:
+    """Sum each feature's values, weighted by their places in the stream."""
     total = np.zeros(X.shape[1])
     for rows in row_blocks(*X.shape):
-        places = np.arange(rows.start + 1.0, rows.stop + 1)[:, None]
+        places = first + np.arange(rows.start + 1.0, rows.stop + 1)[:, None]
         total += (places * X[rows]).sum(axis=0, where=X[rows] == X[rows], dtype=float)
     return total

@@ -1,7 +1,5 @@
 """A detector's part in the timeline: its series and its alarms."""
 
-from copy import copy
-
 import numpy as np
 
 from .._core.typing import Bools, Floats, Rows
@@ -15,8 +13,7 @@ def ask_detector(source: Source) -> tuple[Bools, Floats, dict[str, Floats]]:
     model, X = source.model, source.X
     if X is None:
         return model.alarms_, model.anomaly_scores_, {}
-    if not model._is_latest(X):
-        model = copy(model).partial_fit(X)
+    model = model._after(X)
     values = as_floats(X, model=model)
     peaks = model.alarm_features_.max(axis=0, initial=0.0)
     series = {source.names[f]: values[:, f] for f in np.argsort(-peaks, kind="stable")}

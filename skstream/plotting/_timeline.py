@@ -185,8 +185,9 @@ class TimelineDisplay(Display):
             the latest call and the `surprise_` or `novelty_` before they were learned.
             If some window of X has been learned, novelty is measured to the nearest
             five learned windows, so that the odd ones still stand out.
-            A detector keeps no rows, so pass those of its latest call to see them with
-            their `alarms_`. Other rows get the alarms that `partial_fit` would raise.
+            A detector keeps no rows, so pass those of its latest call, or of its whole
+            stream, to see them with the alarms that they raised. Other rows get the
+            alarms that `partial_fit` would raise.
         times : array-like, default=None
             A number, date or duration for each row or each window. By default the
             index of X if it is such and in order, or the times at which windows began;

@@ -45,6 +45,15 @@ def test_other_rows_of_the_same_length_are_scored_anew_and_not_learned():
     assert_array_equal(display.scores, model.partial_fit(SPIKED).anomaly_scores_)
 
 
+@pytest.mark.parametrize("start", [0, 550])
+def test_a_stream_or_its_last_chunk_shows_the_alarms_that_it_raised(start):
+    model = EMMDetector().partial_fit(SPIKED[:550]).partial_fit(SPIKED[550:])
+    display = TimelineDisplay.from_estimator(model, SPIKED[start:])
+    assert_array_equal(
+        display.scores, EMMDetector().fit(SPIKED).anomaly_scores_[start:]
+    )
+
+
 def test_without_rows_there_is_only_the_score():
     display = render(
         TimelineDisplay.from_estimator(EMMDetector().fit(SPIKED), times=DATES)
