@@ -10,20 +10,15 @@ from functools import partial
 
 import numpy as np
 import stumpy
-from labelled import FOLDER, Series, altered, load, nab_score
-from measure import best_time, row, stream, table
+from labelled import FOLDER, Series, altered, detect, load, mean_area, nab_score
+from measure import best_time, rounded, row, stream, table
 from river import anomaly, preprocessing
 from scipy.signal import lfilter
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.ensemble import IsolationForest
-from sklearn.metrics import average_precision_score
 
 from skstream import EMMDetector
 from skstream.markov._detection.alarms import Event, raise_alarms
-
-
-def detect(series, **params):
-    return EMMDetector(warm_up=series.warm_up, **params).fit(series.X)
 
 
 def left_profile(series, width, normalize):
@@ -77,13 +72,6 @@ PEERS = {
 }
 
 
-def mean_area(score, series):
-    """Return the mean area under precision-recall, after the warm-ups."""
-    return np.mean(
-        [average_precision_score(s.labels, score(s)[s.warm_up :]) for s in series]
-    )
-
-
 def best_nab(score, series):
     """Return NAB's score at the best level, with the detector's rule for events."""
     scores = [score(s) * (np.arange(len(s.X)) >= s.warm_up) for s in series]
@@ -98,7 +86,7 @@ def quality(sets):
     nab, smap, msl, skab = sets
     table("Labelled anomalies", "", "NAB score", "SMAP", "MSL", "SKAB")
     areas = (
-        mean_area(lambda s, adapt=adapt: detect(s, adapt=adapt).anomaly_scores_, series)
+        mean_area([detect(s, adapt=adapt).anomaly_scores_ for s in series], series)
         for series, adapt in ((smap, True), (msl, True), (skab, False))
     )
     found = nab_score([detect(s).alarms_ for s in nab], nab)
@@ -109,7 +97,8 @@ def quality(sets):
             if "profile" in name and series[0].X.shape[1] > 1:
                 cells.append("")
             else:
-                cells.append(f"{max(mean_area(s, series) for s in settings):.3f}")
+                best = max(mean_area(map(score, series), series) for score in settings)
+                cells.append(f"{best:.3f}")
         row(name, *cells)
 
 
@@ -162,7 +151,7 @@ def speed(nab, skab):
             row(
                 X.shape[1],
                 f"{size:,}",
-                f"{float(f'{ours:.2g}'):,.0f}",
+                f"{rounded(ours, 2):,.0f}",
                 f"{ours / peer:.2g}",
             )
 

@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from measure import row, table
+from measure import rounded, row, table
 from river import cluster
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import adjusted_rand_score
@@ -126,4 +126,4 @@ if __name__ == "__main__":
     for name, found in results.items():
         figures, seconds = np.transpose(found)
         cells = (f"{figure:.2f}" for figure in (*figures, figures.mean()))
-        row(name, *cells, f"{float(f'{n_rows / seconds.sum():.2g}'):,.0f}")
+        row(name, *cells, f"{rounded(n_rows / seconds.sum(), 2):,.0f}")

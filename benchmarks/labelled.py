@@ -1,9 +1,12 @@
-"""Series with labelled anomalies, and the Numenta Anomaly Benchmark's score."""
+"""Series with labelled anomalies, and how a detector is scored on them."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.metrics import average_precision_score
+
+from skstream import EMMDetector
 
 FOLDER = Path(__file__).parents[2] / "shared/reference/anomaly"
 # In NAB's standard profile, beside 1 for a hit and 1 for a miss.
@@ -55,6 +58,19 @@ def altered(series, how):
     return Series(X, windows[windows.mean(axis=1) > warm_up], warm_up)
 
 
+def detect(series, **params):
+    """Fit a detector with the warm-up that a series prescribes."""
+    return EMMDetector(warm_up=series.warm_up, **params).fit(series.X)
+
+
+def mean_area(scores, series):
+    """Return the mean area under precision-recall, after the warm-ups."""
+    pairs = zip(scores, series, strict=True)
+    return np.mean(
+        [average_precision_score(s.labels, x[s.warm_up :]) for x, s in pairs]
+    )
+
+
 def _sigmoid(position):
     """Fall from 1, long before the end of a window at position 0, to -1 long after."""
     return 2 / (1 + np.exp(5 * position)) - 1 if position <= 3 else -1.0
@@ -80,7 +96,7 @@ def _points(alarms, windows):
 
 
 def nab_score(alarms, series):
-    """Score the alarms of all series, from 0 for none to 100 for perfect ones."""
+    """Score the alarms of all series as NAB does: 0 for none, 100 for perfect ones."""
     n_windows = sum(len(one.windows) for one in series)
     points = sum(_points(a, one.windows) for a, one in zip(alarms, series, strict=True))
     return 100 * (points + n_windows) / (2 * n_windows)

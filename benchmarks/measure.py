@@ -69,6 +69,11 @@ def stream(model, X, size):
     return model
 
 
+def rounded(value, digits):
+    """Round to significant digits, for printing without an exponent."""
+    return float(f"{value:.{digits}g}")
+
+
 def row(*cells):
     """Print a row of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -5,7 +5,7 @@ from functools import partial
 import faiss
 import numpy as np
 import workloads
-from measure import measure, row, stream, table
+from measure import measure, rounded, row, stream, table
 from pygam import LinearGAM, s
 from river.cluster import DBSTREAM, CluStream
 from sklearn.cluster import Birch, KMeans, MiniBatchKMeans
@@ -30,7 +30,7 @@ def compare(title, quality_name, X, entries):
         result, seconds, megabytes = measure(run, rows)
         rate = len(rows) / seconds
         ours = ours or rate
-        cells = f"{len(rows):,}", f"{seconds:.3g}", f"{float(f'{ours / rate:.3g}'):,g}x"
+        cells = f"{len(rows):,}", f"{seconds:.3g}", f"{rounded(ours / rate, 3):,g}x"
         row(name, *cells, quality(result), f"{megabytes:.0f}")
 
 

@@ -51,6 +51,14 @@ class Findings(NamedTuple):
     labels: Ints  # (g, n); -1 for none
 
 
+class Window(NamedTuple):
+    """One group's means at one row."""
+
+    id_: int  # the row's number
+    row: Floats
+    n_known: int  # of its entries, as `_load` counts them
+
+
 def no_bank(scale: Scale, n_groups: int, d: int) -> Bank:
     """Return a bank with no states."""
     shape = n_groups, scale.max_states
@@ -195,6 +203,38 @@ def _compare(
     return usual
 
 
+@inner
+def _place(
+    bank: Bank,
+    g: int,
+    room: States,
+    scale: Scale,
+    fade: float,
+    window: Window,
+    squares: Floats,
+    learn: bool,
+) -> int:
+    """Score a window of group g, whose states are `room`; return its state's id or -1.
+
+    It overwrites the group's novelty and `squares`, and to `learn` all of the group.
+    """
+    (id_, row, n_known), n, radius = window, bank.n_states[g], scale.radius
+    if not _measure(row, room.centers, n, squares):
+        return -1
+    j, old = _nearest(squares, room.ids, n, id_ - (scale.n_means << 2 * scale.depth))
+    if old >= 0 and scale.weight:
+        radius = max(radius, _compare(bank, g, old, row, scale, n_known, learn))
+    joins = j >= 0 and squares[j] <= n_known * radius**2
+    if not learn:
+        return room.ids[j] if joins else -1
+    bank.scales[g] = fade_states(room, n, bank.scales[g], fade)
+    if not joins:
+        j = _start(room, n, row, j, id_)
+        bank.n_states[g] = max(n, j + 1)
+    room.counts[j] += 1.0 / bank.scales[g]
+    return room.ids[j]
+
+
 @kernel
 def _scan(
     fields: Any,
@@ -212,31 +252,20 @@ def _scan(
     row, squares, width = np.empty(size), np.empty(capacity), size // scale.n_means
     # States have no use here for their own thresholds, or for moments.
     unused, none = np.empty(capacity), np.empty((capacity, 0))
-    age = scale.n_means << 2 * scale.depth
     for g in range(n_groups):
         ids, counts, centers = bank.ids[g], bank.counts[g], bank.centers[g]
         room = States(ids, unused, counts, centers, none, none, none, 0, 1.0)
         for i in range(units.shape[1]):
-            n, is_due = bank.n_states[g], (first + i + 1) & (scale.stride - 1) == 0
-            if is_due:
+            if (first + i + 1) & (scale.stride - 1) == 0:
                 for f in range(g * width, g * width + width):
                     bank.novelty[f] = 0.0
                 n_known, is_whole = _load(bank, g, scale, means, units, i, row)
-            # The first state must be whole, to fill the gaps of later ones.
-            if is_due and (n > 0 or is_whole) and _measure(row, centers, n, squares):
-                j, old = _nearest(squares, ids, n, first + i - age)
-                radius = scale.radius
-                if old >= 0 and scale.weight:
-                    usual = _compare(bank, g, old, row, scale, n_known, learn)
-                    radius = max(radius, usual)
-                joins = j >= 0 and squares[j] <= n_known * radius**2
-                if learn:
-                    bank.scales[g] = fade_states(room, n, bank.scales[g], fade)
-                    if not joins:
-                        j = _start(room, n, row, j, first + i)
-                        bank.n_states[g] = max(n, j + 1)
-                    counts[j] += 1.0 / bank.scales[g]
-                if not scale.weight and (joins or learn):
-                    found.labels[g, i] = ids[j]
+                label = -1
+                # The first state must be whole, to fill the gaps of later ones.
+                if is_whole or bank.n_states[g]:
+                    window = Window(first + i, row, n_known)
+                    label = _place(bank, g, room, scale, fade, window, squares, learn)
+                if not scale.weight:
+                    found.labels[g, i] = label
             for f in range(g * width, g * width + width):
                 found.novelty[f, i] = bank.novelty[f]

@@ -7,30 +7,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
-from sklearn.metrics import average_precision_score
-
-from skstream import EMMDetector
 
 labelled = SimpleNamespace(
     **runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/labelled.py"))
 )
+detect, mean_area = labelled.detect, labelled.mean_area
 
 
 @pytest.fixture
 def load(reference):
     reference("anomaly")
     return labelled.load
-
-
-def detect(series, **params):
-    return EMMDetector(warm_up=series.warm_up, **params).fit(series.X)
-
-
-def mean_area(scores, series):
-    pairs = zip(scores, series, strict=True)
-    return np.mean(
-        [average_precision_score(s.labels, x[s.warm_up :]) for x, s in pairs]
-    )
 
 
 def test_the_scorer_on_a_case_worked_by_hand():
