@@ -4,11 +4,12 @@ Blocks are fixed by the shape of the data and results are used in block order,
 so nothing depends on the number of threads.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 
 _MAX_ROWS = 8192
 _MAX_CELLS = 2**18
+# BLAS starts no threads for this, and setting its limit would take longer.
+LITTLE_WORK = 2**18
 
 
 def slices(n_rows: int, size: int) -> list[slice]:
@@ -84,9 +87,12 @@ if hasattr(os, "register_at_fork"):  # the threads that held it do not live on
     os.register_at_fork(after_in_child=_SERIAL_BLAS.reset)
 
 
-def serial_blas() -> AbstractContextManager[None]:
-    """Keep BLAS to one thread: on small matrices, waiting for more takes longest."""
-    return _SERIAL_BLAS
+def serial_blas(work: float = math.inf) -> AbstractContextManager[None]:
+    """Keep BLAS to one thread: on small matrices, waiting for more takes longest.
+
+    `work` is the most multiplications in one product, where that is known.
+    """
+    return _SERIAL_BLAS if work > LITTLE_WORK else nullcontext()
 
 
 def map_threads(
@@ -99,8 +105,29 @@ def map_threads(
         return
     # joblib's own pool polls for results, which takes longer than an EM step.
     # A pool that ends with the call also leaves no thread behind for a fork.
-    with ThreadPoolExecutor(n_threads) as pool:
-        yield from pool.map(function, items)
+    pool = ThreadPoolExecutor(n_threads - 1)
+    try:
+        futures = dict(enumerate(pool.submit(function, item) for item in items))
+        later = iter(range(len(items)))
+        for i in range(len(items)):
+            # The caller takes tasks too: if it slept, two new threads could share a
+            # core for milliseconds while its own stood idle.
+            while not futures[i].done() and (j := next(later, None)) is not None:
+                if j >= i and futures[j].cancel():
+                    futures[j] = _finished(function, items[j])
+            yield futures.pop(i).result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _finished(function: Callable[[Item], Result], item: Item) -> Future[Result]:
+    """Run a task here. An error waits for its turn, as on another thread."""
+    future: Future[Result] = Future()
+    try:
+        future.set_result(function(item))
+    except Exception as error:
+        future.set_exception(error)
+    return future
 
 
 def map_rows(

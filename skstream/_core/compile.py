@@ -118,13 +118,14 @@ def subroutine(function: Function, reorder: bool = False) -> Function:
     return cast(Function, register_jitable(fastmath=fastmath, **_OPTIONS)(function))
 
 
-def inner(function: Function) -> Function:
+def inner(function: Function, reorder: bool = False) -> Function:
     """Make a `subroutine` for inner loops, which may not allocate arrays.
 
     It is inlined and counts no references, so handing it tuples of arrays is free.
     """
+    options = {"fastmath": _REORDER if reorder else False, **_OPTIONS}
     return cast(
-        Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+        Function, register_jitable(_nrt=False, forceinline=True, **options)(function)
     )
 
 

@@ -5,32 +5,23 @@ refuse fewer points than clusters. `KMeans` also cannot improve on a warm start 
 has two centres in one cluster.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .distances import nearest
-from .moments import summarize
-from .typing import Floats, Ints
+from .blocks import as_block, serial_blas
+from .compile import kernel
+from .lloyd import Partition, average, lloyd
+from .screen import frame_of, narrow, narrow_all, products, squared_gap
+from .typing import Bools, Floats, Ints
 
-_MAX_ITER = 100
 # Splits and merges whose combinations are considered in each round of `relocate`.
 _SHORTLIST = 3
 # Lloyd's steps win back part of a merge's cost, so a split that gains only this
 # share of it is still worth a try.
 PROMISE = 0.4
-
-
-class Partition(NamedTuple):
-    """A clustering of weighted points. An empty cluster keeps a centre."""
-
-    centers: Floats
-    weight: Floats
-    labels: Ints
-    inertia: float
 
 
 def seed_centers(
@@ -42,36 +33,52 @@ def seed_centers(
     """
     n, size = len(points), min(n_clusters, len(points))
     draws = np.random.RandomState(int(rng.integers(2**31)))
-    # The expanded square is accurate only near the origin, and a far row moves a mean.
-    centred = points - np.median(points[:: n // 32 + 1], axis=0)
-    norms = np.einsum("ij,ij->i", centred, centred)
-    chosen, least = np.empty(size, np.int64), np.full(n, np.inf)
-    trials = np.array([draws.choice(n, p=weights / weights.sum())])
-    for j, shares in enumerate(draws.uniform(size=(size, 2 + int(np.log(size))))):
-        gaps = -2 * (centred[trials] @ centred.T) + norms[trials, None] + norms
-        gaps = np.minimum(np.maximum(gaps, 0.0, out=gaps), least, out=gaps)
-        best = (gaps @ weights).argmin()
-        chosen[j], least = trials[best], gaps[best]
-        passed = (weights * least).cumsum()
-        trials = np.minimum(passed.searchsorted(shares * passed[-1]), n - 1)
+    first = draws.choice(n, p=weights / weights.sum())
+    shares, chosen = (
+        draws.uniform(size=(size, 2 + int(np.log(size)))),
+        np.empty(size, int),
+    )
+    with serial_blas(shares.shape[1] * points.size):
+        _draw_seeds(as_block(points), as_block(weights), int(first), shares, chosen)
     return points[np.resize(chosen, n_clusters)]
 
 
-def lloyd(
-    points: Floats,
-    weights: Floats,
-    centers: Floats,
-    assign: Callable[[Floats, Floats], Ints] = lambda X, c: nearest(X, c)[0],
-) -> Partition:
-    """Alternate assignment and averaging until no point moves."""
-    labels = np.full(len(points), -1)
-    for _ in range(_MAX_ITER):
-        previous, labels = labels, assign(points, centers)
-        if np.array_equal(labels, previous):
-            break
-        groups = summarize(points, weights, labels, len(centers))
-        centers = np.where(groups.weight[:, None] > 0, groups.mean, centers)
-    return Partition(centers, groups.weight, labels, float(groups.scatter.sum()))
+@kernel
+def _draw_seeds(
+    points: Floats, weights: Floats, first: int, shares: Floats, chosen: Ints
+) -> None:
+    """Overwrite `chosen`. Each line of uniform `shares` draws the next one's rivals."""
+    (n, d), width, frame = points.shape, shares.shape[1], frame_of(points)
+    narrowed, sizes = narrow_all(points, frame)
+    tile, room = np.empty((width, d), np.float32), np.empty(width * n, np.float32)
+    least, passed, gaps = np.empty(n), np.empty(n), np.empty((width, n))
+    trials, unit, n_trials = np.empty(width, np.int64), frame.scale**2, 1
+    trials[0] = first
+    for i in range(n):
+        least[i] = np.inf
+    for j in range(len(chosen)):
+        for t in range(n_trials):
+            narrow(points, trials[t], frame, tile, t)
+        table, best, lowest = products(tile[:n_trials], narrowed, room), 0, np.inf
+        for t in range(n_trials):
+            total, size = 0.0, np.float64(sizes[trials[t]])
+            for i in range(n):
+                gap = least[i]
+                if not size + sizes[i] - 2 * table[t, i] > gap * unit:
+                    gap = min(gap, squared_gap(points, i, points, trials[t]))
+                gaps[t, i] = gap
+                total += weights[i] * gap
+            if total < lowest:
+                best, lowest = t, total
+        chosen[j], total, n_trials = trials[best], 0.0, width
+        for i in range(n):
+            least[i] = gaps[best, i]
+            passed[i] = total = total + weights[i] * least[i]
+        for t in range(width):
+            goal, n_below = shares[j, t] * total, 0
+            for i in range(n - 1):
+                n_below += passed[i] < goal
+            trials[t] = n_below
 
 
 def merge_cost(first: Floats, second: Floats, squared_gap: Floats) -> Floats:
@@ -79,50 +86,89 @@ def merge_cost(first: Floats, second: Floats, squared_gap: Floats) -> Floats:
     return first / np.maximum(first + second, 1e-300) * second * squared_gap
 
 
-def _splits(points: Floats, weights: Floats, now: Partition) -> tuple[Floats, Floats]:
-    """Halve every cluster by 2-means; return the gains and (k, 2, d) centres."""
-    k, labels = len(now.centers), now.labels
-    order = np.argsort(weights * ((points - now.centers[labels]) ** 2).sum(axis=1))
-    halves = np.repeat(now.centers[:, None], 2, axis=1)
-    present, first = np.unique(labels[order[::-1]], return_index=True)
-    halves[present, 1] = points[order[::-1][first]]
+@kernel
+def _halve(
+    points: Floats,
+    weights: Floats,
+    labels: Ints,
+    squares: Floats,
+    stale: Bools,
+    halves: Floats,
+    sizes: Floats,
+) -> None:
+    """Cut the stale clusters by 2-means, from the centre and the costliest point.
+
+    Cluster j is at 2 j and 2 j + 1 in `stale`, `halves` and their `sizes`.
+    """
+    sides = np.zeros(len(points), np.int64)
+    for j in range(len(sizes)):
+        sizes[j] = 0.0 if stale[j] else sizes[j]
+    for i in range(len(points)):
+        j = 2 * labels[i] + 1
+        if stale[j] and weights[i] * squares[i] > sizes[j]:
+            sizes[j] = weights[i] * squares[i]
+            for f in range(points.shape[1]):
+                halves[j, f] = points[i, f]
     for _ in range(3):
-        axis, middle = halves[:, 1] - halves[:, 0], halves.mean(axis=1)
-        side = np.einsum("ij,ij->i", points - middle[labels], axis[labels]) > 0
-        groups = summarize(points, weights, 2 * labels + side, 2 * k)
-        filled = groups.weight.reshape(k, 2, 1) > 0
-        halves = np.where(filled, groups.mean.reshape(halves.shape), halves)
-    gap = ((halves[:, 1] - halves[:, 0]) ** 2).sum(axis=1)
-    return merge_cost(groups.weight[::2], groups.weight[1::2], gap), halves
+        for i in range(len(points)):
+            sides[i] = j = 2 * labels[i]
+            if stale[j]:
+                gap = squared_gap(points, i, halves, j)
+                sides[i] += squared_gap(points, i, halves, j + 1) < gap
+        average(points, weights, sides, stale, halves, sizes)
 
 
-def _moves(points: Floats, weights: Floats, now: Partition) -> list[Floats]:
-    """List promising centres that merge two clusters and split one, best first."""
-    gain, halves = _splits(points, weights, now)
-    gaps = cdist(now.centers, now.centers, "sqeuclidean")
-    costs = merge_cost(now.weight[:, None], now.weight, gaps)
-    # The lighter of a pair gives up its centre.
-    costs[now.weight[:, None] > now.weight] = np.inf
-    np.fill_diagonal(costs, np.inf)
-    cost = costs.min(axis=1)
-    pairs = product(np.argsort(-gain)[:_SHORTLIST], np.argsort(cost)[:_SHORTLIST])
-    moves = []
-    for split, drop in sorted(pairs, key=lambda pair: cost[pair[1]] - gain[pair[0]]):
-        if split != drop and gain[split] > PROMISE * cost[drop]:
+class _Moves:
+    """What it would gain to split each cluster, and cost to merge each pair."""
+
+    def __init__(self, points: Floats, weights: Floats, k: int) -> None:
+        self._points, self._weights = as_block(points), as_block(weights)
+        self._halves, self._sizes = np.empty((k, 2, points.shape[1])), np.zeros((k, 2))
+        self._gains, self._gaps = np.empty(k), np.empty((k, k))
+
+    def renew(self, now: Partition, stale: Bools) -> None:
+        """Work out the figures of the clusters that have changed."""
+        halves, sizes, centers = self._halves, self._sizes, now.centers[stale]
+        halves[stale] = centers[:, None]
+        rows = self._points, self._weights, now.labels, now.squares
+        _halve(*rows, stale.repeat(2), halves.reshape(sizes.size, -1), sizes.ravel())
+        widths = ((halves[stale, 1] - halves[stale, 0]) ** 2).sum(axis=1)
+        self._gains[stale] = merge_cost(sizes[stale, 0], sizes[stale, 1], widths)
+        gaps = cdist(centers, now.centers, "sqeuclidean")
+        self._gaps[stale], self._gaps[:, stale] = gaps, gaps.T
+
+    def shortlist(self, now: Partition, promise: float) -> Iterator[Floats]:
+        """Yield promising centres that merge two clusters and split one, best first."""
+        costs = merge_cost(now.weight[:, None], now.weight, self._gaps)
+        # The lighter of a pair gives up its centre.
+        costs[now.weight[:, None] > now.weight] = np.inf
+        np.fill_diagonal(costs, np.inf)
+        gain, cost = self._gains, costs.min(axis=1)
+        pairs = product((-gain).argsort()[:_SHORTLIST], cost.argsort()[:_SHORTLIST])
+        moves = [
+            [split, drop]
+            for split, drop in sorted(pairs, key=lambda p: cost[p[1]] - gain[p[0]])
+            if split != drop and gain[split] > promise * cost[drop]
+        ]
+        for move in moves[:_SHORTLIST]:
             centers = now.centers.copy()
-            centers[[split, drop]] = halves[split]
-            moves.append(centers)
-    return moves[:_SHORTLIST]
+            centers[move] = self._halves[move[0]]
+            yield centers
 
 
-def relocate(points: Floats, weights: Floats, centers: Floats) -> Partition:
+def relocate(
+    points: Floats, weights: Floats, centers: Floats, promise: float = PROMISE
+) -> Partition:
     """Run `lloyd`, then move centres from where they help least while that pays."""
-    best = lloyd(points, weights, centers)
+    best, moves = lloyd(points, weights, centers), _Moves(points, weights, len(centers))
+    stale = np.ones(len(centers), bool)
     while True:
-        for moved in _moves(points, weights, best):
-            trial = lloyd(points, weights, moved)
+        moves.renew(best, stale)
+        for moved in moves.shortlist(best, promise):
+            trial = lloyd(points, weights, moved, best)
             if trial.inertia < best.inertia * (1 - 1e-4):
-                best = trial
+                stale = (trial.centers != best.centers).any(axis=1)
+                stale, best = stale | (trial.weight != best.weight), trial
                 break
         else:
             return best

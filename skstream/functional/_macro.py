@@ -7,6 +7,8 @@ import numpy as np
 from .._core import kmeans
 from .._core.criteria import centroid_silhouettes
 from .._core.labels import match_by_centers
+from .._core.lloyd import MAX_ITER
+from .._core.moments import summarize
 from .._core.typing import Floats, Ints
 from ._micro import Micro, boxplot_distances
 
@@ -62,14 +64,17 @@ def _misfit(micro: Micro, macro: Macro, by_ward: bool) -> float:
 def _settle(micro: Micro, start: Floats) -> Macro:
     """Run k-means from flat centres, and then Lloyd's steps by the paper's distance."""
     points, shape = micro.centers.reshape(len(micro.counts), -1), (len(start), 5, -1)
-
-    def allocate(_: Floats, centers: Floats) -> Ints:
-        return boxplot_distances(micro.centers, centers.reshape(shape)).argmin(axis=1)
-
     # Euclidean k-means can escape poor optima, and ends close to one of ours.
-    near = kmeans.relocate(points, micro.counts, start).centers
-    found = kmeans.lloyd(points, micro.counts, near, allocate)
-    return Macro(found.centers.reshape(shape), found.weight)
+    centers = kmeans.relocate(points, micro.counts, start).centers
+    labels = np.full(len(points), -1)
+    for _ in range(MAX_ITER):
+        table = boxplot_distances(micro.centers, centers.reshape(shape))
+        previous, labels = labels, table.argmin(axis=1)
+        if np.array_equal(labels, previous):
+            break
+        groups = summarize(points, micro.counts, labels, len(start))
+        centers = np.where(groups.weight[:, None] > 0, groups.mean, centers)
+    return Macro(centers.reshape(shape), groups.weight)
 
 
 def _cluster(

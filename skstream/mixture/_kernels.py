@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compile import kernel, subroutine
-from .._core.distances import load_tile
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
 from .._core.typing import Floats, Ints
@@ -50,6 +49,16 @@ class Found(NamedTuple):
     scores: Floats
     labels: Ints
     sums: Moments
+
+
+@kernel
+def load_tile(X: Floats, start: int, tile: Floats) -> int:
+    """Overwrite `tile` with rows from `start` on, transposed; return how many."""
+    n = min(tile.shape[1], len(X) - start)
+    for i in range(n):
+        for f in range(X.shape[1]):
+            tile[f, i] = X[start + i, f]
+    return n
 
 
 @subroutine

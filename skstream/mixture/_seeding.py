@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # loads scipy.signal, a slow import, on first use
 
-from .._core.distances import nearest
 from .._core.floors import step_variance
-from .._core.kmeans import lloyd, search
+from .._core.kmeans import search
 from .._core.levels import Levels
 from .._core.limits import check_memory
+from .._core.lloyd import lloyd
 from .._core.moments import Moments, stack, summarize
+from .._core.nearest import nearest_labels
 from .._core.sparse import REDUCE
 from .._core.typing import Floats, Ints
 from ._components import Components, expand, has_cross_terms, precision_factors
@@ -195,7 +196,7 @@ def _start(
 
     if isinstance(init, str) and init != "random":
         if means is not None:
-            labels = nearest(points, means)[0]
+            labels = nearest_labels(points, means)
         elif k == 1:
             labels = np.zeros(len(points), np.int64)
         elif init == "pca":

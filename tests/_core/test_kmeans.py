@@ -1,22 +1,16 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans, kmeans_plusplus
 
 from skstream._core import kmeans
-from skstream._core.distances import nearest
 from skstream._core.labels import match_by_centers, match_by_members
+from skstream._core.lloyd import lloyd
 
 pytestmark = pytest.mark.kernels
-
-
-@pytest.mark.parametrize("d", [1, 4, 7])
-def test_nearest_equals_brute_force(d):
-    X = np.random.default_rng(d).normal(size=(300, d))
-    labels, squares = nearest(X, X[:5])
-    assert_array_equal(labels, cdist(X, X[:5]).argmin(axis=1))
-    assert_allclose(squares, cdist(X, X[:5]).min(axis=1) ** 2)
 
 
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 5), (80, 2), (80, 12)])
@@ -32,15 +26,57 @@ def test_seeds_equal_scikit_learns_wherever_the_origin(n, k):
 def test_lloyd_equals_scikit_learn():
     rng = np.random.default_rng(0)
     X, weights = rng.normal(size=(100, 2)), rng.random(100)
-    ours = kmeans.lloyd(X, weights, X[:4])
+    ours = lloyd(X, weights, X[:4])
     theirs = KMeans(4, init=X[:4], tol=0).fit(X, sample_weight=weights)
     assert_allclose(ours.centers, theirs.cluster_centers_)
     assert ours.inertia == pytest.approx(theirs.inertia_)
 
 
+def plain_lloyd(X, weights, centers):
+    labels = None
+    while True:
+        previous, labels = labels, cdist(X, centers, "sqeuclidean").argmin(axis=1)
+        if np.array_equal(labels, previous):
+            return labels, centers
+        centers = centers.copy()
+        for j in np.unique(labels):
+            centers[j] = np.average(X[labels == j], 0, weights[labels == j])
+
+
+@settings(max_examples=15)
+@given(seed=st.integers(0, 999), k=st.integers(2, 12), d=st.sampled_from([1, 2, 20]))
+def test_lloyd_from_an_earlier_result_equals_starting_afresh(seed, k, d):
+    rng = np.random.default_rng(seed)
+    X, weights = rng.standard_t(3, (80, d)), rng.random(80)
+    before = lloyd(X, weights, X[:k])
+    start = before.centers.copy()
+    start[rng.integers(k, size=2)] = X[-2:] * [[1], [1e3]]  # one may stay empty
+    found, (labels, centers) = (
+        lloyd(X, weights, start, before),
+        plain_lloyd(X, weights, start),
+    )
+    assert_array_equal(found.labels, labels)
+    assert_allclose(found.centers, centers)
+    assert_allclose(found.weight, np.bincount(labels, weights, k))
+    assert found.inertia == pytest.approx(weights @ ((X - centers[labels]) ** 2).sum(1))
+
+
+def test_lloyd_cut_short_still_reports_its_own_inertia(monkeypatch):
+    monkeypatch.setattr("skstream._core.lloyd.MAX_ITER", 1)
+    found = lloyd(np.c_[[0.0, 1, 2, 9]], np.ones(4), np.c_[[0.0, 1]])
+    assert_array_equal(found.centers, [[0], [4]])
+    assert found.inertia == 9 + 4 + 25
+
+
+def test_seeds_tell_apart_clusters_that_float32_cannot():
+    X = np.repeat([[0.0], [1.0], [1e9], [1e9 + 1]], 20, axis=0)
+    seeds = kmeans.seed_centers(X, np.ones(80), 4, np.random.default_rng(0))
+    assert len(np.unique(seeds)) == 4
+
+
 def test_relocate_escapes_where_lloyd_is_stuck():
     X, start = np.c_[[0.0, 1, 10, 11, 20, 21]], np.c_[[0.0, 1, 15]]
-    assert kmeans.lloyd(X, np.ones(6), start).inertia == pytest.approx(101)
+    assert lloyd(X, np.ones(6), start).inertia == pytest.approx(101)
     assert kmeans.relocate(X, np.ones(6), start).inertia == pytest.approx(1.5)
 
 

@@ -114,8 +114,8 @@ def test_labels_are_what_predict_gives(outliers, drift):
 
 
 def test_threads_that_share_a_search_change_nothing():
-    rows = np.random.default_rng(0).normal(size=(12_000, 40))
-    one, two = (BFR(10, random_state=0, n_jobs=n).fit(rows) for n in (None, 2))
+    rows = np.random.default_rng(0).normal(size=(12_000, 120))
+    one, two = (BFR(30, random_state=0, n_jobs=n).fit(rows) for n in (None, 2))
     assert_same(learned(one), learned(two))
 
 

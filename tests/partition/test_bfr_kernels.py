@@ -9,13 +9,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster.hierarchy import fcluster, ward
 from scipy.spatial.distance import cdist
+from sklearn.datasets import load_breast_cancer, load_digits
 
 from skstream._core.blocks import as_block
 from skstream._core.moments import Moments
 from skstream.partition._bfr import boundaries
 from skstream.partition._bfr.boundaries import Boundaries
 from skstream.partition._bfr.kd_trees import KDTrees
-from skstream.partition._bfr.summaries import Summaries, merge_cheapest, merge_tight
+from skstream.partition._bfr.summaries import (
+    Summaries,
+    merge_cheapest,
+    merge_equal,
+    merge_tight,
+)
 
 pytestmark = pytest.mark.kernels
 
@@ -29,8 +35,8 @@ def test_merge_cheapest_equals_wards_linkage():
     assert_allclose(sorted(ours.moments.mean.tolist()), sorted(theirs))
 
 
-def test_merge_cheapest_within_groups_equals_trying_every_pair():
-    weights, groups = np.linspace(1, 9, 20), np.repeat([0, 2, 3], [9, 1, 10])
+def test_merge_cheapest_with_weights_equals_trying_every_pair():
+    weights = np.linspace(1, 9, 20)
 
     def mean(rows):
         return np.average(X[rows], axis=0, weights=weights[rows])
@@ -41,15 +47,32 @@ def test_merge_cheapest_within_groups_equals_trying_every_pair():
 
     sets = [[i] for i in range(20)]
     while len(sets) > 6:
-        pairs = [
-            (a, b) for a, b in combinations(sets, 2) if groups[a[0]] == groups[b[0]]
-        ]
-        a, b = min(pairs, key=cost)
+        a, b = min(combinations(sets, 2), key=cost)
         sets.remove(b)
         a += b
-    ends = np.array([0, 9, 9, 10, 20])
-    ours = merge_cheapest(Summaries.of_rows(X[:20], weights), 6, ends).moments.mean
+    ours = merge_cheapest(Summaries.of_rows(X[:20], weights), 6).moments.mean
     assert_allclose(sorted(ours.tolist()), sorted(mean(s).tolist() for s in sets))
+
+
+@pytest.mark.parametrize("load", [load_digits, load_breast_cancer])
+def test_merging_by_districts_loses_little_beside_wards_linkage(load):
+    rows = load().data[:300, :24]
+    ours = merge_cheapest(Summaries.of_rows(rows, np.ones(300)), 150)
+    assert (ours.size, ours.n_rows.sum()) == (150, 300)
+    assert ours.moments.scatter.sum() < 1.1 * (ward(rows)[:150, 2] ** 2).sum() / 2
+
+
+def test_merging_by_districts_reaches_its_size_among_equal_rows():
+    rows = np.repeat([[0.0], [1.0]], [195, 5], axis=0)
+    merged = merge_cheapest(Summaries.of_rows(rows, np.ones(200)), 100)
+    assert (merged.size, merged.moments.scatter.sum()) == (100, 0)
+
+
+def test_merge_equal_by_hand():
+    rows = np.array([[2.0, 0.0], [1, 5], [2, -0.0], [1, 5], [1, 6]])
+    merged = merge_equal(Summaries.of_rows(rows, np.ones(5)))
+    assert_array_equal(merged.moments.mean, [[2, 0], [1, 5], [1, 6]])
+    assert_array_equal(merged.n_rows, [2, 2, 1])
 
 
 def test_merge_tight_by_hand():
@@ -98,8 +121,8 @@ def test_guessing_finds_the_nearest_centre_also_with_ties(seed, k, d, shift):
     moved = centers + rng.integers(-1, 2, (k, d))
     old, new = (Boundaries(Moments(weight, c, 0 * c)) for c in (centers, moved))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(boundaries, "_LITTLE_WORK", 0)
-        for guess in (None, rng.integers(k, size=100)):
-            assert_array_equal(old.assign(rows, guess), brute_force(centers))
+        for few_rows in (0, 1000):  # with guesses, where they pay, and without
+            patch.setattr(boundaries, "_FEW_ROWS", few_rows)
+            assert_array_equal(old.assign(rows), brute_force(centers))
     found = new.reassign(rows, centers, *brute_force(centers))
     assert_array_equal(found, brute_force(moved)[0])

@@ -12,12 +12,13 @@ from sklearn.cluster import KMeans
 
 from ..._core.blocks import as_block, row_blocks
 from ..._core.criteria import has_fair_share
-from ..._core.distances import EUCLIDEAN, Metric, distance_table, nearest
+from ..._core.distances import EUCLIDEAN, Metric, distance_table
 from ..._core.foreign import size_parameter
 from ..._core.kmeans import search
 from ..._core.limits import check_memory
 from ..._core.medoids import find_medoids
 from ..._core.moments import Spreads
+from ..._core.nearest import nearest_labels
 from ..._core.parameters import check_integer, check_number, check_option, draw_seed
 from ..._core.typing import Floats, Ints, Seed
 from .._clusters.states import Rules, States, learn_states, no_states
@@ -152,7 +153,7 @@ def _by_weight(
     for _ in range(_MOST_ROUNDS):
         if euclidean:
             centers = search(points[kept], weights[kept], k, 3, rng).centers
-            groups = nearest(points, centers)[0]
+            groups = nearest_labels(points, centers)
         else:
             groups = _by_medoids(points, kept, k, weights, rng)
         rows = np.zeros(k)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.blocks import as_block
-from ..._core.compile import reduction
+from ..._core.compile import kernel
 from ..._core.moments import add_rows
+from ..._core.screen import squared_gap
 from ..._core.typing import Floats, Ints
 from .boundaries import Boundaries, run_in_slices
 from .kd_trees import KDTrees
@@ -44,33 +45,23 @@ def _by_owner(cells: Summaries, owners: Ints, k: int) -> tuple[Summaries, Ints]:
     return cells, owners.searchsorted(np.arange(k + 1))
 
 
-def trim(cells: Summaries, boundaries: Boundaries, cap: int) -> Summaries:
-    """Keep within the cap, with room to spare so that few batches pay for merging.
-
-    Only cells of the same cluster merge, which is quick and blurs no boundary.
-    """
-    k = len(boundaries.clusters.weight)
+def trim(cells: Summaries, n_clusters: int, cap: int) -> Summaries:
+    """Keep within the cap, with room to spare so that few batches pay for merging."""
     if cells.size <= cap:
         return cells
-    cells, ends = _by_owner(cells, boundaries.assign(cells.moments.mean)[0], k)
-    return merge_cheapest(cells, cap - max_cells(k) // 8, ends)
+    return merge_cheapest(cells, cap - max_cells(n_clusters) // 8)
 
 
 class _Finder:
     """Finds each row a cell of its own cluster."""
 
-    def __init__(
-        self, cells: Summaries, boundaries: Boundaries, reach: float, n_rows: int
-    ) -> None:
+    def __init__(self, cells: Summaries, boundaries: Boundaries, reach: float) -> None:
         owners = boundaries.assign(cells.moments.mean)[0]
         k = len(boundaries.clusters.weight)
         self.cells, self._ends = _by_owner(cells, owners, k)
         self.owners = np.sort(owners)
         self._means = as_block(self.cells.moments.mean)
         self._boundaries, self._reach = boundaries, reach
-        self._trees = (
-            KDTrees(self._means, self._ends) if 0 < cells.size < n_rows else None
-        )
 
     def find(self, X: Floats, labels: Ints, gaps: Floats) -> tuple[Ints, Floats]:
         """Return each row's cell and its squared distance, infinite if there is none.
@@ -78,13 +69,15 @@ class _Finder:
         A row in its cluster's core is in no danger of being cut off from its cell
         by a boundary, so any cell within reach will do. Others get the nearest.
         """
-        if self._trees is None:
+        edge = gaps >= self._boundaries.cores[labels]
+        n_inner = len(X) - np.count_nonzero(edge)
+        if self.cells.size and n_inner > max(self.cells.size, len(X) / 2):
+            trees = KDTrees(self._means, self._ends)
+            found, least = trees.guess(X, trees.roots[labels])
+            rows = (edge | (least > self._reach)).nonzero()[0]
+        else:
             found, least = np.zeros(len(X), np.int64), np.empty(len(X))
             rows = np.arange(len(X))
-        else:
-            found, least = self._trees.guess(X, self._trees.roots[labels])
-            edge = gaps >= self._boundaries.cores[labels]
-            rows = (edge | (least > self._reach)).nonzero()[0]
 
         def search(some: slice) -> None:
             _nearest_cells(X, rows[some], labels, self._means, self._ends, found, least)
@@ -94,7 +87,7 @@ class _Finder:
         return found, least
 
 
-@reduction
+@kernel
 def _nearest_cells(
     X: Floats,
     rows: Ints,
@@ -108,10 +101,7 @@ def _nearest_cells(
     for i in rows:
         best, lowest = 0, np.inf
         for c in range(ends[labels[i]], ends[labels[i] + 1]):
-            total = 0.0
-            for f in range(X.shape[1]):
-                gap = X[i, f] - means[c, f]
-                total += gap * gap
+            total = squared_gap(X, i, means, c)
             if total < lowest:
                 best, lowest = c, total
         found[i], least[i] = best, lowest
@@ -139,18 +129,18 @@ def discard(
         found[outside], least[outside] = -1, 0.0
         return found, least, (least > reach).nonzero()[0]
 
-    finder = _Finder(cells, boundaries, reach, len(X))
+    finder = _Finder(cells, boundaries, reach)
     found, least, strays = find(finder)
     if len(strays) < _TAIL * len(X):
         strays = strays[least[strays] > 2 * reach]
 
-    room = max_cells(len(boundaries.clusters.weight)) // 2
+    room = max_cells(k := len(boundaries.clusters.weight)) // 2
     if len(strays) > room:
         # Too many to merge pair by pair. A sample become empty cells that gather
         # the rest, and only the worst served start cells of their own.
         chosen = strays[sample(weights[strays], room, np.random.default_rng(seed))]
         seeds = Summaries.empty_at(X[chosen])
-        finder = _Finder(join(finder.cells, seeds), boundaries, reach, len(X))
+        finder = _Finder(join(finder.cells, seeds), boundaries, reach)
         found, least, strays = find(finder)
         worst = np.argsort(-least[strays] * weights[strays], kind="stable")
         strays = np.union1d(strays[worst[:room]], strays[np.isinf(least[strays])])
@@ -162,6 +152,6 @@ def discard(
     n_rows = cells.n_rows + np.bincount(found + 1, minlength=cells.size + 1)[1:]
     cells = Summaries(add_rows(cells.moments, X, weights, found), n_rows)
     if len(strays) or not n_rows.all() or cells.size > cap:
-        cells = trim(cells.take(n_rows > 0), boundaries, cap)
+        cells = trim(cells.take(n_rows > 0), k, cap)
         return cells, Placement(labels, gaps, outside, None)
     return cells, Placement(labels, gaps, outside, owners)

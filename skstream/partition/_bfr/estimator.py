@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from ..._core.base import DistancesMixin, PartitionedEstimator, mean_score
-from ..._core.blocks import map_rows
+from ..._core.blocks import map_rows, serial_blas
 from ..._core.fading import fade_factor
 from ..._core.folds import check_fold, in_search
 from ..._core.gaussian import DiagonalGaussians
@@ -418,14 +418,16 @@ class BFR(DistancesMixin, ClusterMixin, PartitionedEstimator):
 
     def _label(self, X: Rows, flag: bool = True) -> Ints:
         boundaries, settings = self._state.boundaries(), self._settings()
+        flag = flag and settings.outliers == "flag"
 
         def label(block: Floats) -> Ints:
-            labels, gaps = boundaries.assign(block)
-            if flag and settings.outliers == "flag":
+            labels, gaps = boundaries.assign(block, measured=flag)
+            if flag:
                 labels[~boundaries.inside(block, labels, gaps, settings.threshold)] = -1
             return labels
 
-        return map_rows(label, X, 1, self.n_jobs)
+        with serial_blas(X.size * settings.n_clusters):
+            return map_rows(label, X, 1, self.n_jobs)
 
 
 def _describe(part: Summaries) -> Bunch:

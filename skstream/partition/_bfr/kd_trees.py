@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._core.compile import kernel, reduction
+from ..._core.compile import kernel
+from ..._core.screen import squared_gap
 from ..._core.typing import Floats, Ints
 
 # Rows that go down together, so that one's wait for memory overlaps the others'.
@@ -98,7 +99,7 @@ def _grow(
             children[2 * (n + fork) + side] = child
 
 
-@reduction
+@kernel
 def _descend(
     X: Floats,
     points: Floats,
@@ -124,8 +125,4 @@ def _descend(
                 nodes[i] = child
                 moving |= child >= len(points)
         for i in range(first, stop):
-            point, total = nodes[i], 0.0
-            for f in range(X.shape[1]):
-                gap = X[i, f] - points[point, f]
-                total += gap * gap
-            gaps[i] = total
+            gaps[i] = squared_gap(X, i, points, nodes[i])

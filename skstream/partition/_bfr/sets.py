@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block, slices
+from ..._core.blocks import as_block, serial_blas, slices
 from ..._core.fading import fade_factor, faded_weights
 from ..._core.levels import UNRECORDED, Levels, add_levels, merge_levels, no_levels
 from ..._core.limits import check_memory
@@ -21,7 +21,14 @@ from ..._core.validation import read_weights
 from .boundaries import Boundaries
 from .cells import discard, max_cells, sample, trim
 from .redrawing import Effort, effort_due, redraw
-from .summaries import Summaries, cell_reach, join, merge_cheapest, merge_tight
+from .summaries import (
+    Summaries,
+    cell_reach,
+    join,
+    merge_cheapest,
+    merge_equal,
+    merge_tight,
+)
 
 # Beyond this share of all weight, single rows are the data rather than outliers.
 _MOST_OUTLIERS = 0.2
@@ -117,7 +124,7 @@ def merge_sets(first: Sets, second: Sets, settings: Settings, fresh: bool) -> Se
     if sets.n_rows < settings.n_clusters:
         return sets
     old = sets.boundaries() if len(sets.clusters.weight) else None
-    effort = Effort.RESTART if fresh else Effort.RELOCATE
+    effort = Effort(True, fresh, sets.n_rows if fresh else second.n_rows)
     return _publish(sets, old, settings, effort)[0]
 
 
@@ -128,10 +135,11 @@ def learn_rows(
     if isinstance(X, SparseRows):  # tiny, beside the summaries that merging copies
         check_room(settings, X.shape[1], sets.n_rows + len(X), copies=4)
     batches = slices(len(X), rows_at_once(X, settings.batch_size))
-    for rows in progress(batches, settings.verbose, "BFR", "batch"):
-        sets, labels = _learn_batch(
-            sets, as_block(X[rows]), as_block(weights[rows]), settings
-        )
+    with serial_blas(X.size * settings.n_clusters):
+        for rows in progress(batches, settings.verbose, "BFR", "batch"):
+            sets, labels = _learn_batch(
+                sets, as_block(X[rows]), as_block(weights[rows]), settings
+            )
     return sets, labels if len(batches) == 1 else None
 
 
@@ -176,7 +184,7 @@ def _add(
         rows = merge_tight(rows, reach, max_cells(settings.n_clusters))
         leftovers = join(sets.compressed, sets.retained, rows)
         sets = _file(sets, merge_tight(leftovers, reach, leftovers.size))
-        effort = max(effort, Effort.RELOCATE)
+        effort = effort._replace(relocate=True)
     sets, new = _publish(sets, old, settings, effort, placed.owners)
     return sets, new.reassign(X, old.clusters.mean, placed.labels, placed.gaps)
 
@@ -193,8 +201,8 @@ def _start(sets: Sets, X: Floats, weights: Floats, settings: Settings) -> Sets:
     if (n_rows := sets.n_rows + len(X)) < k:
         return _file(sets, rows)
     # No cluster says yet what is tight, so aim at a few rows per summary.
-    rows = merge_cheapest(merge_tight(rows, 0.0, n_rows), max(n_rows // 4, 4 * k))
-    return _publish(_file(sets, rows), None, settings, Effort.RESTART)[0]
+    rows = merge_cheapest(merge_equal(rows), max(n_rows // 4, 4 * k))
+    return _publish(_file(sets, rows), None, settings, Effort(True, True, n_rows))[0]
 
 
 def _file(sets: Sets, leftovers: Summaries) -> Sets:
@@ -227,7 +235,7 @@ def _publish(
         owners = np.concatenate([owners, old.assign(parts.mean[len(owners) :])[0]])
     new = redraw(parts, k, old, owners, effort, [sets.seed, int(every.n_rows.sum())])
     sets = sets._replace(clusters=new.clusters)
-    if effort > Effort.LLOYD and sets.compressed.size + sets.retained.size:
+    if effort.relocate and sets.compressed.size + sets.retained.size:
         leftovers = join(sets.compressed, sets.retained)
         means = leftovers.moments.mean
         inside = sets.boundaries().inside(means, *new.assign(means), settings.threshold)
@@ -241,5 +249,5 @@ def _publish(
         compressed = join(compressed, retained.take(order[:excess]))
         retained = retained.take(order[excess:])
     compressed = merge_cheapest(compressed, settings.max_compressed)
-    cells = trim(cells, new, _cell_cap(compressed.size + retained.size, settings))
+    cells = trim(cells, k, _cell_cap(compressed.size + retained.size, settings))
     return sets._replace(discard=cells, compressed=compressed, retained=retained), new

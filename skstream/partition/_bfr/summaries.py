@@ -1,15 +1,20 @@
-"""Bounded lists of summaries, and two ways to shorten one."""
+"""Bounded lists of summaries, and ways to shorten one."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._core.compile import kernel
+from ..._core.distances import squared_distances
 from ..._core.moments import Moments, regroup, stack
+from ..._core.nearest import nearest
+from ..._core.screen import squared_gap
 from ..._core.typing import Bools, Floats, Ints
 
 # Stands in for a cost that overflows, as infinity means that there is no partner.
 _DEAREST = 1e308
+# The summaries that are left in a district, on average.
+_DISTRICT = 24
 
 
 class Summaries(NamedTuple):
@@ -65,18 +70,39 @@ def _grouped(parts: Summaries, labels: Ints) -> Summaries:
     return Summaries(regroup(parts.moments, labels, len(kinds)), n_rows)
 
 
-def merge_cheapest(parts: Summaries, size: int, ends: Ints | None = None) -> Summaries:
-    """Merge the pair that adds least inertia (Ward), until `size` are left.
+def merge_equal(parts: Summaries) -> Summaries:
+    """Merge the summaries that have the same mean."""
+    means = np.ascontiguousarray(parts.moments.mean + 0.0)  # -0.0 becomes 0.0
+    keys = means.view(f"V{means[0].nbytes}").ravel()
+    first, kinds = np.unique(keys, return_index=True, return_inverse=True)[1:]
+    return _grouped(parts, first[kinds])
 
-    With `ends`, pairs come from one group `ends[j]:ends[j + 1]`; `size` must be at
-    least the number of groups.
+
+def _districts(means: Floats, n_pivots: int) -> tuple[Ints, Ints]:
+    """Return an order of the means, and the bounds of its runs of neighbours.
+
+    Neighbours have the same nearest among a few pivots. Districts must not be the
+    clusters: summaries that all end at a boundary would hold it in place.
     """
+    n = len(means)
+    pivots, gaps = nearest(means, means[np.arange(n_pivots) * n // n_pivots])
+    order = np.lexsort((gaps, pivots))
+    pivots = pivots[order]
+    # In many dimensions a central pivot is nearest to most, who are cut into shells.
+    ranks = np.arange(n) - pivots.searchsorted(pivots)
+    return order, np.append(np.flatnonzero(ranks % (2 * n // n_pivots) == 0), n)
+
+
+def merge_cheapest(parts: Summaries, size: int) -> Summaries:
+    """Merge the neighbours that add least inertia (Ward), until `size` are left."""
     if (n := parts.size) <= size:
         return parts
-    ends = np.array([0, n]) if ends is None else np.unique(ends)
-    weights, means = parts.moments.weight.copy(), parts.moments.mean.T.copy()
-    labels, partners, work = np.arange(n), np.full(n, -1), np.full((2, n), -1.0)
-    _ward(weights, means, ends, n - size, labels, partners, ends[:-1].copy(), *work)
+    order, ends = _districts(parts.moments.mean, max(size // _DISTRICT, 1))
+    weights, means = parts.moments.weight[order], parts.moments.mean.take(order, axis=0)
+    groups, partners, least = np.arange(n), np.full(n, -1), np.full(n, -1.0)
+    _ward(weights, means, ends, n - size, groups, partners, ends[:-1].copy(), least)
+    labels = np.empty(n, np.int64)
+    labels[order] = groups
     return _grouped(parts, labels)
 
 
@@ -139,16 +165,11 @@ def _lead(
     n = 0
     for i in range(len(weights)):
         n_rivals = n if i >= n_apart else 0
-        for f in range(len(centers)):
-            x = means[i, f]
-            for j in range(n_rivals):
-                gap = x - centers[f, j]
-                gaps[j] += gap * gap
+        squared_distances(means[i], centers, n_rivals, gaps)
         best, least = n, np.inf
         for j in range(n_rivals):
             if gaps[j] < least:
                 best, least = j, gaps[j]
-            gaps[j] = 0.0
         inertia, tight = scatters[i], least <= reach
         if tight:
             total = totals[best] + weights[i]
@@ -177,9 +198,8 @@ def _ward(
     partners: Ints,
     heads: Ints,
     least: Floats,
-    gaps: Floats,
 ) -> None:
-    """Overwrite `labels` with groups. Uses up `weights` and feature-major `means`.
+    """Overwrite `labels` with groups. Uses up `weights` and `means`.
 
     `least` is the cost of merging each summary with its partner, or a lower bound if
     that is -1. A merge never makes a third summary cheaper to reach, so a cost needs
@@ -195,25 +215,20 @@ def _ward(
         i = heads[group]
         gone, own = partners[i], weights[i]
         if gone < 0:
-            for j in range(start, stop):
-                gaps[j] = 0.0
-            for f in range(len(means)):
-                x = means[f, i]
-                for j in range(start, stop):
-                    gap = x - means[f, j]
-                    gaps[j] += gap * gap
             lowest = np.inf
             for j in range(start, stop):
-                cost = gaps[j] * (own / (own + weights[j]) * weights[j])
-                cost = cost if cost < _DEAREST else _DEAREST
-                if cost < lowest and weights[j] > 0 and j != i:
-                    partners[i], lowest = j, cost
+                if weights[j] > 0 and j != i:
+                    pull = own / (own + weights[j]) * weights[j]
+                    cost = squared_gap(means, i, means, j) * pull
+                    cost = cost if cost < _DEAREST else _DEAREST
+                    if cost < lowest:
+                        partners[i], lowest = j, cost
             least[i] = lowest
         else:
             weights[i] = own + weights[gone]
             share = weights[gone] / weights[i]
-            for f in range(len(means)):
-                means[f, i] += share * (means[f, gone] - means[f, i])
+            for f in range(means.shape[1]):
+                means[i, f] += share * (means[gone, f] - means[i, f])
             weights[gone], least[gone] = 0.0, np.inf
             for j in range(start, stop):
                 if labels[j] == gone:

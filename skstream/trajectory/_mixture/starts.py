@@ -7,7 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ..._core.blocks import map_threads
-from ..._core.kmeans import lloyd, seed_centers
+from ..._core.kmeans import seed_centers
+from ..._core.lloyd import lloyd
 from ..._core.partitions import LocalPartitions
 from ..._core.report import progress
 from ..._core.typing import Floats, Ints
