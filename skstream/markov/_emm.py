@@ -101,7 +101,8 @@ class EMM(
     max_open : int, default=100_000
         The most ids kept open. The longest silent is closed first, with one warning.
     n_jobs : int, default=None
-        Threads for `predict`, `transform` and scores. Learning is sequential.
+        Threads for `predict`, `transform` and scores. Learning is sequential, but above
+        1 its matrix products may use the threads of BLAS. Results do not depend on it.
     verbose : bool, default=False
         Show a progress bar while learning.
 
@@ -652,7 +653,13 @@ class EMM(
         if not self._has_state():
             self._state = no_model(X.shape[1])
         model, self.labels_, self.surprise_ = learn(
-            self._state, X, sequence_ids, self._mixing(), *self._rules(), self.verbose
+            self._state,
+            X,
+            sequence_ids,
+            self._mixing(),
+            *self._rules(),
+            self.verbose,
+            self.n_jobs,
         )
         self._accept(model, whole)
 

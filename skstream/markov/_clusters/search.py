@@ -1,7 +1,12 @@
 """Finding the states near a row.
 
-Euclidean searches are pruned exactly: a grid or `_scan` lists the centres that may be
-within reach, and `finish` gives those the very sums that `measure` would.
+Euclidean searches are pruned exactly: the centres that may be within reach are listed,
+and `finish` gives those the very sums that `measure` would. Three ways to list them are
+tried in this order, and each is several times quicker than the others somewhere:
+
+- the grid, where the threshold is small beside the range of single features;
+- `_scan`, where a few features rule out most centres;
+- a `Sieve`, which needs neither and also serves cosine. A kernel stops for one.
 
 A centre within reach of a row is within reach in every feature. The grid cuts each
 feature's axis into cells, which wrap around, and each cell has a bit for every centre
@@ -13,9 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block, map_threads, slices
+from ..._core.blocks import as_block, map_threads, serial_blas, slices
 from ..._core.compile import inner, kernel, subroutine
 from ..._core.distances import (
+    COSINE,
     EUCLIDEAN,
     SQEUCLIDEAN,
     WORK_ROWS,
@@ -25,6 +31,7 @@ from ..._core.distances import (
     measure,
 )
 from ..._core.typing import Floats, Ints, Rows
+from .sieve import TILE, Sieve, Sieves, is_due, sift, thin
 
 # A centre may move by this share of the reach before it must be marked again.
 SLACK = 1 / 16
@@ -43,6 +50,8 @@ NO_GRID = np.empty((0, 0), np.int64)
 _SMALL = 512
 # One centre alone is this many times dearer per feature than one among all.
 _LONE_COST = 16
+# The most centres that are measured apart from the rest.
+_GATHERED = 64
 # The grid is given up once it has failed this many more rows than it has served.
 _PATIENCE = 32
 # Numbers in a block of rows. Each block builds its own grid.
@@ -55,11 +64,15 @@ class Search(NamedTuple):
     grid: Ints
     limit: float  # no sum of squares within reach exceeds this
     radius: float  # its root
-    patience: Ints  # one entry; the grid is in use while it is above 0
+    leeway: float  # by how much farther than the nearest the best centre can be
+    # The grid is in use while the first is above 0. The second counts the features
+    # summed for all centres, where a sieve could have done instead.
+    tallies: Ints
     cells: Ints
     found: Ints  # the positions of the centres found
     work: Floats  # for `measure`
     distances: Floats  # of those found: the first row of `work`
+    gathered: Floats  # a few centres, for `measure`
 
 
 class Match(NamedTuple):
@@ -99,6 +112,12 @@ def mark(grid: Ints, centers: Floats, j: int, radius: float, again: bool) -> Non
             grid[f * _CELLS + (cell & _CELLS - 1), word] |= bit
 
 
+@inner
+def _most_listed(n: int) -> int:
+    """Return how many of n centres are cheaper to measure singly than all at once."""
+    return 4 + n // 8
+
+
 @subroutine
 def _look_up(
     grid: Ints, row: Floats, n: int, radius: float, cells: Ints, found: Ints
@@ -124,7 +143,7 @@ def _look_up(
             found[n_found] = word * _WORD + _PLACE[np.uint64(lowest) % np.uint64(67)]
             n_found += 1
             bits ^= lowest
-        if n_found > 4 + n // 8:
+        if n_found > _most_listed(n):
             return -1
     return n_found
 
@@ -206,21 +225,41 @@ def finish(
     return n_found
 
 
+@inner
+def measure_found(
+    metric: Metric, row: Floats, centers: Floats, n: int, n_found: int, search: Search
+) -> None:
+    """Overwrite `search.distances` for the centres found, which are in rising order."""
+    found, gathered, distances = search.found, search.gathered, search.distances
+    if n_found < n and n_found <= gathered.shape[1]:
+        for f in range(len(row)):
+            for k in range(n_found):
+                gathered[f, k] = centers[f, found[k]]
+        measure(metric, row, gathered, n_found, search.work)
+    else:
+        measure(metric, row, centers, n, search.work)
+        for k in range(n_found if n_found < n else 0):
+            distances[k] = distances[found[k]]
+
+
 @subroutine
 def start_search(
-    centers: Floats, n: int, reach: float, root: bool | None, grid: Ints
+    centers: Floats, n: int, reach: float, leeway: float, root: bool | None, grid: Ints
 ) -> Search:
     """Prepare to look within `reach` among the first n centres, and any to come."""
     d, capacity = centers.shape
     limit = (reach * reach if root is not None and root else reach) * (1 + 1e-12)
-    limit, patience = limit + 1e-300, np.empty(1, np.int64)
-    radius, patience[0] = math.sqrt(limit), _PATIENCE if len(grid) else 0
+    limit, tallies = limit + 1e-300, np.empty(2, np.int64)
+    radius, tallies[0], tallies[1] = math.sqrt(limit), _PATIENCE if len(grid) else 0, 0
     if root is not None:
         for j in range(n if len(grid) else 0):
             mark(grid, centers, j, radius, False)
     cells, found = np.empty(d, np.int64), np.empty(capacity, np.int64)
-    work = np.empty((WORK_ROWS, capacity))
-    return Search(grid, limit, radius, patience, cells, found, work, work[0])
+    work, leeway = np.empty((WORK_ROWS, capacity)), leeway + 1e-12 * reach
+    gathered = np.empty((d, min(capacity, _GATHERED) if root is None else 0))
+    return Search(
+        grid, limit, radius, leeway, tallies, cells, found, work, work[0], gathered
+    )
 
 
 @inner
@@ -232,22 +271,39 @@ def find_near(
     metric: Metric | None,
     root: bool | None,
     search: Search,
-) -> int:
-    """List the centres within the limit, or all if there is no pruning; count them."""
-    found, n_found, done = search.found, -1, 0
+    sieve: Sieve | None,
+    i: int,
+    whole: bool,
+) -> tuple[int, bool]:
+    """List the centres within the limit; count them, and tell if none is left out.
+
+    With a sieve, in which `i` is the row's place, only those within leeway of the
+    nearest are sure to be listed, unless the limit is finite and the list must be
+    `whole`. Under other metrics than the Euclidean, farther ones may be listed too.
+    """
+    found, tallies, n_found, done = search.found, search.tallies, -1, 0
+    if sieve is not None:
+        n_found = sift(sieve, i, n, limit, search.leeway, found)
+        if not whole:
+            n_listed, n_found = n_found, thin(sieve, i, search.leeway, found, n_found)
+            whole = n_found == n_listed
+        n_found = n_found if n_found <= _most_listed(n) else -1
     if root is not None:
-        if search.patience[0] and limit < np.inf:
+        if tallies[0] and limit < np.inf:
             n_found = _look_up(search.grid, row, n, search.radius, search.cells, found)
-            search.patience[0] += 1 if n_found >= 0 else -1
+            tallies[0] += 1 if n_found >= 0 else -1
         if n_found < 0:
             n_found, done = _scan(row, centers, n, limit, search.distances, found)
+            tallies[1] += done
         n_found = finish(row, centers, n_found, done, limit, root, search)
     if metric is not None:
-        measure(metric, row, centers, n, search.work)
-        n_found = n
-        for j in range(n):
-            found[j] = j
-    return n_found
+        if n_found < 0:
+            n_found = n
+            tallies[1] += len(row) if metric == COSINE else 0
+            for j in range(n):
+                found[j] = j
+        measure_found(metric, row, centers, n, n_found, search)
+    return n_found, whole or sieve is None
 
 
 @kernel
@@ -258,32 +314,42 @@ def _match_rows(
     metric: Metric | None,
     root: bool | None,
     match: Any,
-    grid: Ints,
     names: Ints,
-    out: tuple[Ints, Floats],
-) -> None:
-    (d, n), (multiple, always), reach = centers.shape, match, 0.0
+    grid: Ints,
+    sieve: Sieve | None,
+    matches: Ints,
+    gaps: Floats,
+) -> int:
+    """Overwrite the last two arrays until a sieve is due; return the rows done."""
+    (d, n), (multiple, always), low, high = centers.shape, match, np.inf, 0.0
     for j in range(n):
-        reach = max(reach, (multiple if multiple else 1.0) * thresholds[j])
-    search, row = start_search(centers, n, reach, root, grid), np.empty(d)
-    found, distances, (matches, gaps) = search.found, search.distances, out
+        low, high = min(low, thresholds[j]), max(high, thresholds[j])
+    reach, row = (multiple if multiple else 1.0) * high, np.empty(d)
+    search = start_search(centers, n, reach, multiple * (high - low), root, grid)
+    found, distances = search.found, search.distances
     for i in range(len(X)):
+        if sieve is None and is_due(search.tallies[1], i, X, n):
+            return i
         for f in range(d):
             row[f] = X[i, f]
         # First look within reach, where a match is better than any beyond it.
         limit, least = search.limit, 0.0 if multiple else reach
-        if metric is not None:
-            least = np.inf if always else 0.0
+        if metric is not None or sieve is not None:
+            limit, least = np.inf, np.inf if always else 0.0
         while True:
             best, gap = -1, np.inf
-            for k in range(find_near(row, centers, n, limit, metric, root, search)):
+            n_found, _ = find_near(
+                row, centers, n, limit, metric, root, search, sieve, i, True
+            )
+            for k in range(n_found):
                 margin = distances[k] - multiple * thresholds[found[k]]
                 if margin < least or (margin == least and best < 0):
                     best, gap, least = found[k], distances[k], margin
-            if best >= 0 or not always or least == np.inf:
+            if best >= 0 or not always or limit == np.inf:
                 break
             limit = least = np.inf
         matches[i], gaps[i] = -1 if best < 0 else names[best], gap
+    return len(X)
 
 
 def match_rows(
@@ -306,8 +372,14 @@ def match_rows(
         parts = map_threads(lambda rows: match_rows(X[rows], *rule), blocks, n_jobs)
         found, gaps = map(np.concatenate, zip(*parts, strict=True))
         return found, gaps
-    out = np.empty(len(X), np.int64), np.empty(len(X))
+    X, found, gaps = as_block(X), np.empty(len(X), np.int64), np.empty(len(X))
     names = np.arange(len(thresholds)) if names is None else names
     grid, run = empty_grid(len(X), *centers.shape), for_metric(_match_rows, metric)
-    run(as_block(X), centers, thresholds, *pruning(metric), match[:], grid, names, out)
-    return out
+    facts = centers, thresholds, *pruning(metric), match[:], names
+    if (n_done := run(X, *facts, grid, None, found, gaps)) < len(X):
+        sieves = Sieves(metric, centers, len(thresholds))
+        with serial_blas():
+            for start in range(n_done, len(X), TILE):
+                sieve = sieves(tile := X[start : start + TILE], len(thresholds))
+                run(tile, *facts, NO_GRID, sieve, found[start:], gaps[start:])
+    return found, gaps

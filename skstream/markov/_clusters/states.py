@@ -1,31 +1,37 @@
 """Threshold nearest-neighbour clustering: the states of an EMM."""
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block
+from ..._core.blocks import as_block, serial_blas
 from ..._core.compile import inner, kernel
-from ..._core.distances import Metric, for_metric, measure
+from ..._core.distances import Metric, for_metric
 from ..._core.fading import SMALLEST_SCALE, fold_scale
 from ..._core.limits import check_memory
 from ..._core.moments import Spreads, add_row
 from ..._core.sparse import REDUCE
 from ..._core.typing import Floats, Ints, Rows
 from .search import (
+    NO_GRID,
     SLACK,
     Search,
     empty_grid,
     find_near,
     finish,
     mark,
+    measure_found,
     pruning,
     start_search,
 )
+from .sieve import TILE, Sieve, Sieves, is_due, note_move
 
 # Numbers in a block of rows. Each block builds its own grid.
 _BLOCK = 2**20
+# Sieves that have taken over serve at least this many rows.
+_LEAST_SIFTED = 1024
 
 
 class States(NamedTuple):
@@ -86,6 +92,7 @@ def learn_states(
     labels: Ints,
     bits: Floats,
     evicted: Ints,
+    n_jobs: int | None = None,
 ) -> States:
     """Return the states after the rows of X.
 
@@ -96,25 +103,37 @@ def learn_states(
     *arrays, next_id, scale = states
     room = States._make([*map(np.ndarray.copy, arrays), next_id, scale])
     learn, (n_rows, d) = for_metric(learn_rows, metric), X.shape
-    n, start = len(states.ids), 0
+    n, start, sifted_until, sieves = len(states.ids), 0, 0, None
     while start < n_rows:
-        block = as_block(X[start : start + _BLOCK // d + 1])
-        grid = empty_grid(len(block), d, len(room.ids))
+        settings = *pruning(metric), rules
         found = labels[start:], bits[start:], evicted[start:]
-        n_done, n, next_id, scale = learn(
-            room, n, block, *pruning(metric), rules, grid, *found
-        )
+        if start < sifted_until:
+            block = as_block(X[start : start + TILE])
+            sieves = sieves or Sieves(metric, room.centers, n)
+            with serial_blas() if n_jobs in (None, 1) else nullcontext():
+                sieve = sieves(block, n)
+            done = learn(room, n, block, *settings, NO_GRID, sieve, *found)
+        else:
+            block, sieves = as_block(X[start : start + _BLOCK // d + 1]), None
+            grid = empty_grid(len(block), d, len(room.ids))
+            done = learn(room, n, block, *settings, grid, None, *found)
+        n_done, n, next_id, scale = done
         if (next_id, scale) != (room.next_id, room.scale):
             room = room._replace(next_id=next_id, scale=scale)
         start += n_done
-        if n_done < len(block):
+        if n_done == len(block):
+            continue
+        if n < len(room.ids) or n >= rules.max_states:
+            # The other ways get another try whenever the rows have doubled.
+            sifted_until = start + max(start, _LEAST_SIFTED)
+        else:
             capacity = min(n + n_rows - start, n + n // 2 + 25, rules.max_states)
             check_memory(
                 4.0 * d * capacity,
                 f"{capacity:,} states of {d:,} features",
                 f"Raise threshold or lower max_states. {REDUCE}",
             )
-            room = _widened(room, capacity)
+            room, sieves = _widened(room, capacity), None
     if room.next_id == states.next_id:
         return room
     # A new state takes the place of an evicted one, out of order.
@@ -142,39 +161,47 @@ def learn_rows(
     root: bool | None,
     rules: Rules,
     grid: Ints,
+    sieve: Sieve | None,
     labels: Ints,
     bits: Floats,
     evicted: Ints,
 ) -> tuple[int, int, int, float]:
-    """Overwrite the n states in `room` and the last three arrays, while there is room.
+    """Overwrite the n states in `room` and the last three arrays.
 
-    Return the number of rows done, and the new n, next id and scale.
+    Stop if there is no room for a state, or a sieve is due. Return the number of rows
+    done, and the new n, next id and scale.
     """
     centers, thresholds, counts = room.centers, room.thresholds, room.counts
     (d, capacity), next_id, scale = centers.shape, room.next_id, room.scale
     spreads = Spreads(room.weights, room.means, room.scatters)
     # `drift` is how far a centre may have moved, in any feature, since it was marked.
     row, moved, drift = np.empty(d), np.empty(d), np.empty(capacity)
-    reach = rules.threshold
+    low = reach = rules.threshold
     for j in range(n):
-        reach, drift[j] = max(reach, thresholds[j]), 0.0
-    search = start_search(centers, n, reach, root, grid)
+        low, reach, drift[j] = min(low, thresholds[j]), max(reach, thresholds[j]), 0.0
+    search = start_search(centers, n, reach, reach - low, root, grid)
     for i in range(len(X)):
+        if sieve is None and is_due(search.tallies[1], i, X, n):
+            return i, n, next_id, scale
         observed, labels[i] = 0, -1
         for f in range(d):
             row[f] = X[i, f]
             observed += row[f] == row[f]
         if observed == 0:
             continue
-        n_found = find_near(row, centers, n, search.limit, metric, root, search)
+        n_found, is_whole = find_near(
+            row, centers, n, search.limit, metric, root, search, sieve, i, False
+        )
         j, distance = _least_margin(room, search, n_found)
         joins = j >= 0 and distance < thresholds[j]
         if not joins and n == capacity and n < rules.max_states:
             return i, n, next_id, scale
         scale = fade_states(room, n, scale, rules.fade)
         if not joins:
-            if root is not None:
-                n_found = find_near(row, centers, n, np.inf, metric, root, search)
+            if n_found < n:
+                n_found, _ = find_near(
+                    row, centers, n, np.inf, metric, root, search, sieve, i, True
+                )
                 j, distance = _least_margin(room, search, n_found)
             if j >= 0:
                 bits[i] = observed * (math.log2(distance) - math.log2(thresholds[j]))
@@ -183,13 +210,23 @@ def learn_rows(
                 evicted[i] = room.ids[j]
             start_state(room, j, row, next_id, rules.threshold)
             n, next_id, drift[j] = max(n, j + 1), next_id + 1, np.inf
+            if sieve is not None:
+                sieve.moved[j] = np.inf
         elif rules.moving:
             step = _move(row, centers, j, counts[j] * scale, moved)
-            if not _is_contested(moved, room, n, n_found, metric, root, search):
+            is_held = _is_contested(moved, room, n, n_found, metric, root, search)
+            if sieve is not None and not (is_held or is_whole):
+                n_found, _ = find_near(
+                    row, centers, n, search.limit, metric, root, search, sieve, i, True
+                )
+                is_held = _is_contested(moved, room, n, n_found, metric, root, search)
+            if not is_held:
+                if sieve is not None:
+                    note_move(sieve, centers, j, moved)
                 for f in range(d):
                     centers[f, j] = moved[f]
                 drift[j] += step
-        if root is not None and search.patience[0] and drift[j] > SLACK * search.radius:
+        if root is not None and search.tallies[0] and drift[j] > SLACK * search.radius:
             mark(grid, centers, j, search.radius, True)
             drift[j] = 0.0
         counts[j] += 1.0 / scale
@@ -251,10 +288,9 @@ def _is_contested(
     if root is not None:
         n_open = finish(moved, room.centers, n_open, 0, search.limit, root, search)
     if metric is not None:
-        measure(metric, moved, room.centers, n, search.work)
+        measure_found(metric, moved, room.centers, n, n_open, search)
     for k in range(n_open):
-        place = k if metric is None else found[k]
-        within += distances[place] < room.thresholds[found[k]]
+        within += distances[k] < room.thresholds[found[k]]
     return within >= 2
 
 

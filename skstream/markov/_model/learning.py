@@ -66,6 +66,7 @@ def learn(
     metric: Metric,
     rules: Rules,
     verbose: bool = False,
+    n_jobs: int | None = None,
 ) -> tuple[Model, Ints, Floats]:
     """Return the model after the rows of X, and their labels and surprise."""
     check_domain(metric, X)
@@ -81,7 +82,9 @@ def learn(
     ):
         first_new, found, surprise = states.next_id, labels[rows], bits[rows]
         evicted = np.full(len(found), -1) if mixing.interleaved else NO_ROWS
-        states = learn_states(states, X[rows], metric, rules, found, surprise, evicted)
+        states = learn_states(
+            states, X[rows], metric, rules, found, surprise, evicted, n_jobs
+        )
         if states.next_id > first_new:
             new_ids = np.arange(first_new, states.next_id)
             chain = with_states(chain, np.concatenate([chain.ids, new_ids]))
@@ -158,7 +161,7 @@ def _join(
     labels, bits, starts = np.empty(1, np.int64), np.empty(1), np.empty(1, np.bool_)
     bits[0], starts[0], n, none = 0.0, False, len(old.ids), np.empty(0, np.int64)
     n_done, _, _, scale = learn_rows(
-        room, n, X, metric, root, rules, grid, labels, bits, none
+        room, n, X, metric, root, rules, grid, None, labels, bits, none
     )
 
     ids, keys, counts, step_scale, current, visits, departures, total = chain
