@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from .blocks import as_block, serial_blas
 from .compile import kernel
 from .lloyd import Partition, average, lloyd
+from .nearest import nearest
 from .screen import frame_of, narrow, narrow_all, products, squared_gap
 from .typing import Bools, Floats, Ints
 
@@ -172,6 +173,31 @@ def relocate(
                 break
         else:
             return best
+
+
+def condense(
+    points: Floats,
+    weights: Floats,
+    n_clusters: int,
+    size: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Draw up to `size` weighted points that stand for all in k-means: a coreset.
+
+    Rough centres say how much each point can matter, so that a small, far cluster is
+    kept. Its weight is divided by its chance (Bachem, Lucic and Krause, 2017).
+    """
+    some = rng.choice(len(points), size // 2, p=weights / weights.sum())
+    centers = seed_centers(points[some], np.ones(len(some)), n_clusters, rng)
+    labels, squares = nearest(points, centers)
+    sizes, costs = np.bincount(labels, weights), weights / weights.sum() * squares
+    chances = weights / sizes[labels] / np.count_nonzero(sizes)
+    chances += costs / costs.sum() if costs.any() else 0.0
+    chances /= chances.sum()
+    rows, counts = np.unique(
+        rng.choice(len(points), size, p=chances), return_counts=True
+    )
+    return points[rows], weights[rows] / chances[rows] * counts / size
 
 
 def search(

@@ -26,6 +26,11 @@ def has_cross_terms(covariance_type: str) -> bool:
     return covariance_type in ("full", "tied")
 
 
+def is_wide(factors: Floats) -> bool:
+    """Tell whether the features are enough for loops across them to be quickest."""
+    return factors.shape[1] >= (32 if factors.ndim == 3 else 16)
+
+
 @kernel
 def factorize(work: Floats, out: Floats) -> Bools:
     """Fill the upper triangles of `out`; tell which are positive definite.
@@ -87,6 +92,14 @@ def expand(compacted: Floats, covariance_type: str, k: int, d: int) -> Floats:
 def whiten(gaps: Floats, factor: Floats) -> Floats:
     """Map offsets from a mean to coordinates in which the covariance is I."""
     return gaps @ factor if factor.ndim == 2 else gaps * factor
+
+
+def log_norms(components: Components) -> Floats:
+    """Return each component's log weight plus its log density at its mean."""
+    factors = components.factors
+    diagonal = factors.diagonal(axis1=1, axis2=2) if factors.ndim == 3 else factors
+    constant = diagonal.shape[1] / 2 * math.log(2 * math.pi)
+    return np.log(components.weights) + np.log(diagonal).sum(axis=1) - constant
 
 
 def count_parameters(covariance_type: str, k: int, d: int) -> int:

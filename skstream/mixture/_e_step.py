@@ -1,24 +1,35 @@
 """Passes over rows: the E-step with the sums for the M-step, labels and scores.
 
-Narrow, complete rows go through one fused kernel. Wide rows, for which BLAS is
-faster, and rows with gaps go through tables.
+Complete rows go through one fused kernel if they are narrow, or if each is near only
+a few components. Other rows, and those with gaps, go through tables.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 
 import numpy as np
 
-from .._core.blocks import as_block, map_threads, row_blocks, serial_blas
+from .._core.blocks import as_block, map_threads, row_blocks, serial_blas, slices
 from .._core.moments import Moments, merge
 from .._core.typing import Floats, Ints, Rows
-from ._components import Components
-from ._kernels import NEGLIGIBLE, Found, Mixture, is_out, sweep, to_responsibilities
+from ._components import Components, is_wide, log_norms
+from ._kernels import Found, Mixture, sweep, to_responsibilities
 from ._missing import has_gaps, split_rows
-from ._separation import Groups, separate
-from ._tables import distances, is_wide, log_norms, weighted_sums, wide_squares
+from ._separation import NEGLIGIBLE, Groups, is_out, separate
+from ._tables import (
+    complete_distances,
+    distances,
+    expected_sums,
+    is_very_wide,
+    weighted_sums,
+    whitened_means,
+    wide_squares,
+)
 
 _NO_WEIGHTS = as_block(np.empty(0))
+# With fewer rows, the fused kernel is done before tables are set up.
+_FEW_ROWS = 64
+_Sums = Callable[[Floats, Floats, Components], Moments]
 
 
 class _Evaluator:
@@ -31,18 +42,24 @@ class _Evaluator:
         self.mixture = Mixture(
             *blocks, log_norms(components), bounds.apart, bounds.stretch
         )
+        is_crowded = (
+            not len(bounds.apart) and is_wide(blocks[1]) and n_rows >= _FEW_ROWS
+        )
+        self._is_tabled = is_crowded or is_very_wide(components.factors)
+        self._whitened = whitened_means(components) if is_crowded else None
 
     def __call__(
         self, block: Floats, weights: Floats | None, groups: Groups | None = None
     ) -> Found:
         """Evaluate a block. One that comes with `groups` is known to be complete."""
-        if groups is None:
-            if has_gaps(block):
-                return self._with_gaps(block, weights)
+        if groups is None and has_gaps(block):
+            return self._with_gaps(block, weights)
+        if groups is None or len(groups.ends) < len(self.separation.offsets):
             groups = self.separation.group(block)
-        if is_wide(self.components.factors):
-            table = self._wide_table(block, groups)
-            return self._by_table(block, weights, table, False)
+        if self._is_tabled:
+            return self._by_table(
+                block, weights, self._table(block, groups), weighted_sums
+            )
         found = self._blank(len(block), weights)
         weights = _NO_WEIGHTS if weights is None else as_block(weights)
         sweep(block, weights, groups, self.mixture, found)
@@ -54,11 +71,11 @@ class _Evaluator:
         labels = np.empty(n_labels, np.int64)
         return Found(np.empty(n_rows), labels, Moments.zeros(n_sums, d, full))
 
-    def _wide_table(self, block: Floats, groups: Groups) -> Floats:
+    def _table(self, block: Floats, groups: Groups) -> Floats:
         """Return squared distances, with infinity for those that cannot matter."""
         means, factors, norms, apart, stretch = self.mixture
         if not len(apart):
-            return distances(block, self.components)
+            return complete_distances(block, means, factors, self._whitened)
         table = np.full((len(means), len(block)), np.inf)
         order, ends = groups
         for a, rows in enumerate(np.split(order, ends[:-1])):
@@ -71,15 +88,15 @@ class _Evaluator:
         return table
 
     def _by_table(
-        self, block: Floats, weights: Floats | None, table: Floats, gappy: bool
+        self, block: Floats, weights: Floats | None, table: Floats, add_up: _Sums
     ) -> Found:
-        found, n = self._blank(len(block), weights), len(block)
+        found, n = self._blank(len(block), None), len(block)
         norms = self.mixture.norms
         to_responsibilities(table, n, norms, NEGLIGIBLE, found.scores, np.empty(n))
         if weights is None:
             return found._replace(labels=table.argmax(axis=0))
         table *= weights
-        return found._replace(sums=weighted_sums(block, table, self.components, gappy))
+        return found._replace(sums=add_up(block, table, self.components))
 
     def _with_gaps(self, block: Floats, weights: Floats | None) -> Found:
         whole, gappy = split_rows(block)
@@ -87,7 +104,7 @@ class _Evaluator:
         table = distances(rows, self.components, marginal=True)
         shares = (None, None) if weights is None else (weights[whole], weights[gappy])
         first = self(as_block(block.take(whole, axis=0)), shares[0])
-        second = self._by_table(rows, shares[1], table, True)
+        second = self._by_table(rows, shares[1], table, expected_sums)
         scores, labels, _ = self._blank(len(block), weights)
         scores[whole], scores[gappy] = first.scores, second.scores
         if weights is None:
@@ -95,8 +112,11 @@ class _Evaluator:
         return Found(scores, labels, merge(first.sums, second.sums))
 
 
-def _blocks(X: Rows, components: Components) -> list[slice]:
-    return row_blocks(len(X), max(components.means.shape))
+def cut_rows(X: Rows, components: Components) -> list[slice]:
+    """Cut rows into blocks, equal and even in number so that threads end together."""
+    blocks = row_blocks(len(X), sum(components.means.shape))  # rows and table
+    n_blocks = len(blocks) + len(blocks) % 2
+    return blocks if len(blocks) == 1 else slices(len(X), -(-len(X) // n_blocks))
 
 
 def group_rows(
@@ -109,7 +129,7 @@ def group_rows(
         block = as_block(X[rows])
         return None if has_gaps(block) else separation.group(block)
 
-    return list(map_threads(group, _blocks(X, components), n_jobs))
+    return list(map_threads(group, cut_rows(X, components), n_jobs))
 
 
 def classify(
@@ -117,7 +137,7 @@ def classify(
 ) -> tuple[Ints, Floats]:
     """Return each row's most probable component, and its log density."""
     evaluate = _Evaluator(components, len(X))
-    blocks = _blocks(X, components)
+    blocks = cut_rows(X, components)
     if len(blocks) == 1:
         scores, labels, _ = evaluate(as_block(X), None)
         return labels, scores
@@ -140,13 +160,15 @@ def e_step(
     components: Components,
     n_jobs: int | None = None,
     groups: list[Groups | None] | None = None,
+    summed: bool = True,
 ) -> tuple[Moments, float]:
-    """Return each component's share of the rows, and their log-likelihood."""
-    evaluate, blocks = _Evaluator(components, len(X)), _blocks(X, components)
+    """Return each component's share of the rows if `summed`, and their likelihood."""
+    evaluate, blocks = _Evaluator(components, len(X)), cut_rows(X, components)
 
     def block_sums(i: int) -> tuple[Moments, float]:
         block, weight = as_block(X[blocks[i]]), as_block(weights[blocks[i]])
-        scores, _, sums = evaluate(block, weight, groups[i] if groups else None)
+        given = weight if summed else None
+        scores, _, sums = evaluate(block, given, groups[i] if groups else None)
         scores *= weight
         return sums, float(scores.sum())
 

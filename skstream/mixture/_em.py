@@ -9,7 +9,6 @@ import numpy as np
 from .._core.blocks import serial_blas
 from .._core.levels import UNRECORDED, Levels
 from .._core.moments import Moments, Spreads
-from .._core.partitions import Partitions
 from .._core.report import progress
 from .._core.typing import Floats
 from ._components import Components, description_length, fisher, whiten
@@ -17,6 +16,8 @@ from ._data import Data, Overview, Part, Settings
 from ._e_step import combine, e_step, group_rows
 from ._m_step import m_step
 from ._seeding import starts
+from ._separation import NO_SEPARATION, separate
+from ._tied import tied_e_step
 
 STOPS = ("likelihood", "priors")
 QUALITIES = ("log_likelihood", "mdl", "fisher")
@@ -50,31 +51,32 @@ def _group_part(components: Components, n_jobs: int | None, part: Part) -> Part:
 
 
 def _e_step_part(
-    components: Components, n_jobs: int | None, part: Part
+    components: Components, n_jobs: int | None, summed: bool, part: Part
 ) -> tuple[Moments, float]:
-    return e_step(part.rows, part.weights, components, n_jobs, part.groups)
+    return e_step(part.rows, part.weights, components, n_jobs, part.groups, summed)
 
 
 class _PartitionedEStep:
     """The E-step over all parts, whose rows are regrouped when a mean has moved."""
 
-    def __init__(self, parts: Partitions, n_jobs: int | None) -> None:
-        self._parts = self._grouped = parts
-        self._n_jobs = n_jobs
+    def __init__(self, data: Data, n_jobs: int | None) -> None:
+        self._parts = self._grouped = data.parts
+        self._n_rows, self._n_jobs = int(data.sizes.max()), n_jobs
         self._means: Floats | None = None
 
-    def __call__(self, components: Components) -> tuple[Moments, float]:
+    def __call__(self, components: Components, summed: bool) -> tuple[Moments, float]:
         if self._is_stale(components):
             regroup = partial(_group_part, components, self._n_jobs)
             self._grouped, self._means = self._parts.derive(regroup), components.means
-        task = partial(_e_step_part, components, self._n_jobs)
+        task = partial(_e_step_part, components, self._n_jobs, summed)
         return combine(self._grouped.map(task))
 
     def _is_stale(self, components: Components) -> bool:
         if self._means is None:
             return True
         moves = map(whiten, components.means - self._means, components.factors)
-        return any(np.abs(move).max() > 1 for move in moves)
+        has_moved = any(np.abs(move).max() > 1 for move in moves)
+        return has_moved and separate(components, self._n_rows) is not NO_SEPARATION
 
 
 def run_em(
@@ -85,24 +87,35 @@ def run_em(
     `bound` is the last mean log-likelihood of the run that this one continues.
     """
     kind, tol = settings.covariance_type, settings.tol
-    over_parts = _PartitionedEStep(data.parts, settings.n_jobs)
-    shares, log_likelihood = over_parts(components)
+    over_parts = _PartitionedEStep(data, settings.n_jobs)
+    tied = (
+        tied_e_step(data.parts, components, settings.n_jobs) if kind == "tied" else None
+    )
+
+    def expect(components: Components, summed: bool) -> tuple[Moments, float]:
+        return (tied and tied(components)) or over_parts(components, summed)
+
+    shares, log_likelihood = expect(components, True)
     n = float(shares.weight.sum())
     bounds, qualities, n_calm, floor = [bound], [], 0, None
-    for _ in progress(range(settings.max_iter), settings.verbose, "EM", "step"):
+    for step in progress(range(settings.max_iter), settings.verbose, "EM", "step"):
         bounds.append(log_likelihood / n)
-        moments, priors = shares, components.weights
+        moments, before = shares, components
         components, floor = m_step(moments, data.overview, settings, floor)
-        shares, log_likelihood = over_parts(components)
-        mdl = description_length(log_likelihood, n, kind, *components.means.shape)
-        qualities.append((log_likelihood / n, mdl, fisher(components)))
-        n_calm = n_calm + 1 if np.abs(components.weights - priors).max() < tol else 0
+        is_calm = np.abs(components.weights - before.weights).max() < tol
+        n_calm = n_calm + 1 if is_calm else 0
         if settings.stop == "priors":
             converged = n_calm == 3
         else:
             converged = bool(abs(bounds[-1] - bounds[-2]) < tol)
+        is_last = converged or step + 1 == settings.max_iter
+        shares, log_likelihood = expect(components, not is_last)
+        mdl = description_length(log_likelihood, n, kind, *components.means.shape)
+        qualities.append((log_likelihood / n, mdl, fisher(components)))
         if converged:
             break
+    if tied:  # a stream that goes on from here may replace a component
+        moments = over_parts(before, True)[0]
     fit = Fit(components, moments, log_likelihood, np.array(bounds[1:]), converged)
     return fit._replace(qualities=np.array(qualities), **data.overview._asdict())
 

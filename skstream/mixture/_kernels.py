@@ -15,13 +15,11 @@ from .._core.compile import kernel, subroutine
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
 from .._core.typing import Floats, Ints
-from ._separation import Groups
+from ._separation import NEGLIGIBLE, Groups, is_out
 
 _sum = partial(subroutine, reorder=True)
 
 TILE = 128
-# In learning, a responsibility below exp(this), 2e-22, is zero: no sum would feel it.
-NEGLIGIBLE = -50.0
 # The least whose exp is not a slow, subnormal number.
 SMALLEST = -700.0
 _LN2 = math.log(2)
@@ -51,6 +49,18 @@ class Found(NamedTuple):
     sums: Moments
 
 
+@subroutine
+def aligned(n_lines: int, width: int) -> Floats:
+    """Return zeros whose lines, widened to that end, each start a line of the cache.
+
+    A vector that straddles two is loaded at half the speed.
+    """
+    width += -width % 8
+    room = np.zeros(n_lines * width + 8)
+    start = -(np.int64(room.ctypes.data) // 8) % 8
+    return room[start : start + n_lines * width].reshape(n_lines, width)
+
+
 @kernel
 def load_tile(X: Floats, start: int, tile: Floats) -> int:
     """Overwrite `tile` with rows from `start` on, transposed; return how many."""
@@ -62,12 +72,12 @@ def load_tile(X: Floats, start: int, tile: Floats) -> int:
 
 
 @subroutine
-def _center(tile: Floats, n: int, mean: Floats, gaps: Floats) -> None:
+def center(tile: Floats, n: int, mean: Floats, gaps: Floats) -> None:
     """Overwrite `gaps` with the tile's offsets from `mean`."""
     for f in range(len(mean)):
-        center = mean[f]
+        middle = mean[f]
         for i in range(n):
-            gaps[f, i] = tile[f, i] - center
+            gaps[f, i] = tile[f, i] - middle
 
 
 @_sum
@@ -115,7 +125,7 @@ def fill_distances(X: Floats, means: Floats, factors: Floats, out: Floats) -> No
     for start in range(0, len(X), TILE):
         n = load_tile(X, start, tile)
         for j in range(len(means)):
-            _center(tile, n, means[j], gaps)
+            center(tile, n, means[j], gaps)
             _squares(gaps, n, factors[j], z, out[j, start:])
 
 
@@ -225,24 +235,14 @@ def _add_tile(
     share = extra / (weight[j] + extra)
     root = math.sqrt(weight[j] * share)
     for f in range(len(tile)):
-        center = gaps[f, n]
+        middle = gaps[f, n]
         for i in range(n):
-            gaps[f, i] = (tile[f, i] - center) * roots[i]
+            gaps[f, i] = (tile[f, i] - middle) * roots[i]
         # The gap between the two means adds to the scatter as one more row would.
-        gaps[f, n] = (center - mean[j, f]) * root
-        mean[j, f] += share * (center - mean[j, f])
+        gaps[f, n] = (middle - mean[j, f]) * root
+        mean[j, f] += share * (middle - mean[j, f])
     weight[j] += extra
     _add_scatter(gaps, n + 1, scatter[j])
-
-
-@subroutine
-def is_out(apart: float, stretch: float, radius: float, lead: float) -> bool:
-    """Tell whether component j is negligible within `radius` of a; see `_separation`.
-
-    `lead` is j's log norm less a's.
-    """
-    nearest = apart - stretch * radius
-    return nearest > 0 and nearest * nearest - radius * radius > 2 * (lead - NEGLIGIBLE)
 
 
 @subroutine
@@ -284,8 +284,8 @@ def sweep(
     means, factors, norms, apart, stretch = mixture
     (order, ends), (scores, labels, sums) = groups, found
     (k, d), width = means.shape, TILE + 4 if len(X) > TILE else len(X) + 1
-    tile, gaps, table = np.empty((d, width)), np.empty((d, width)), np.empty((k, width))
-    top, total, z = np.empty(width), np.empty(width), np.empty(2 * TILE)
+    tile, gaps, table = aligned(d, width), aligned(d, width), aligned(k, width)
+    top, total, z = aligned(1, width)[0], aligned(1, width)[0], aligned(1, 2 * TILE)[0]
     active, active_norms = np.empty(k, np.int64), np.empty(k)
     for a in range(len(ends)):
         group = order[ends[a - 1] if a else 0 : ends[a]]
@@ -297,7 +297,7 @@ def sweep(
                 j = (a + turn) % k
                 bounded, lead = turn > 0 and len(apart) > 0, norms[j] - norms[a]
                 if not (bounded and is_out(apart[a, j], stretch[a, j], radius, lead)):
-                    _center(tile, n, means[j], gaps)
+                    center(tile, n, means[j], gaps)
                     _squares(gaps, n, factors[j], z, table[m])
                     radius = radius if turn else _radius(table[m], n)
                     active[m], active_norms[m] = j, norms[j]
@@ -316,7 +316,7 @@ def sweep(
                 if extra == 0:
                     continue
                 if m > 1:
-                    _center(tile, n, means[j], gaps)
+                    center(tile, n, means[j], gaps)
                 for i in range(n):
                     total[i] = shares[i] * top[i]
                     shares[i] = math.sqrt(total[i])

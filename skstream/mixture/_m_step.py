@@ -82,9 +82,12 @@ def m_step(
     weight, covariances = moments.weight.sum(), moments.variance()
     if (kind := settings.covariance_type) == "tied":
         covariances[:] = moments.scatter.sum(axis=0) / weight
+    own = slice(1 if kind == "tied" else None)  # the others are copies
     if settings.reg_covar:
         floor = _find_floor(moments, overview, settings, floor)
-        covariances = _raised(covariances, kind, floor)
+        covariances[:] = _raised(
+            covariances[own], kind, Floor(floor.least[own], floor.added)
+        )
         if settings.decay and kind != "tied" and len(covariances) > 1:
             n = fading_rows(moments, overview.heaviest)
             covariances = _shrunk(covariances, kind, n)
@@ -92,7 +95,8 @@ def m_step(
         covariances[:] = covariances.mean(axis=1, keepdims=True)
     weights = np.maximum(moments.weight / weight, LIGHTEST)
     means = np.where(moments.weight[:, None] > 0, moments.mean, overview.features.means)
-    factors = precision_factors(covariances)
+    factors = np.empty(covariances.shape)
+    factors[:] = precision_factors(covariances[own])
     return Components(weights, means, covariances, factors), floor
 
 

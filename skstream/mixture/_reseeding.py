@@ -15,11 +15,10 @@ from .._core.fading import fade_factor, faded_weights
 from .._core.typing import Floats, Rows
 from .._core.warm_up import Weighted
 from ._challenge import challenge, sample_size
-from ._components import Components, draw
+from ._components import Components, draw, log_norms
 from ._data import Settings
 from ._em import Fit
 from ._reservoir import Reservoir, admit, estimate
-from ._tables import log_norms
 
 # New rows enter the sample, and the mixture is looked at, after at most this many.
 _CHECK_ROWS = 250

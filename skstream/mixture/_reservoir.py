@@ -12,9 +12,8 @@ from .._core.blocks import as_block
 from .._core.moments import stack
 from .._core.typing import Floats
 from .._core.warm_up import Weighted
-from ._components import Components
+from ._components import Components, log_norms
 from ._e_step import classify
-from ._tables import log_norms
 
 _N_RARE = 64
 # A row this much lighter than the heaviest is not worth a challenger's time.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # loads scipy.signal, a slow import, on first use
 
 from .._core.floors import step_variance
-from .._core.kmeans import search
+from .._core.kmeans import condense, relocate, search, seed_centers
 from .._core.levels import Levels
 from .._core.limits import check_memory
 from .._core.lloyd import lloyd
@@ -24,6 +24,9 @@ from ._missing import borrow_values
 
 INITS = ("kmeans", "random", "pca")
 _SAMPLE_ROWS = 20_000
+# Beyond so many multiplications a step, k-means sees only a coreset of the sample: at
+# least this many rows in all, and this many for each component.
+_MUCH_WORK, _CORESET, _CORESET_ROWS = 2**23, 2000, 40
 # A gap this many times the span of the values before it cuts off far values.
 _WIDE_GAP = 3
 
@@ -83,9 +86,13 @@ def _about(points: Floats, weights: Floats, center: Floats, full: bool) -> Momen
     return Moments(np.array([weights.sum()]), center[None], scatter[None])
 
 
+def _mean(points: Floats, weights: Floats) -> Floats:
+    return summarize(points, weights, np.zeros(len(points), np.int64), 1).mean[0]
+
+
 def _peak_centers(points: Floats, weights: Floats, k: int) -> Floats:
     """Place centres at the highest peaks along the first principal axis."""
-    mean = summarize(points, weights, np.zeros(len(points), np.int64), 1).mean[0]
+    mean = _mean(points, weights)
     axis = np.linalg.eigh(_about(points, weights, mean, True).scatter[0])[1][:, -1]
     along = (points - mean) @ axis
     n_bins = max(8 * k, int(np.sqrt(len(points))))
@@ -106,15 +113,17 @@ def _last_near(values: Floats) -> float:
     return values[len(gaps) - quarter + cuts[0]] if len(cuts) else values[-1]
 
 
-def _ranges(points: Floats, levels: Levels) -> Floats:
+def _ranges(points: Floats, levels: Levels, stride: int) -> Floats:
     """Return each feature's range, without its far values and with one step added.
 
     Over its range, a feature that parts two groups varies more than one of noise or
     one with a long tail (Milligan and Cooper, 1988); over its deviation it does not.
+    Far values are told from the extremes and from one row in every `stride`.
     """
-    distinct = map(np.unique, points.T)
+    seen = np.vstack([points[::stride], points.min(axis=0), points.max(axis=0)])
+    distinct = map(np.unique, seen.T)
     ranges = np.array([_last_near(v) + _last_near(-v[::-1]) for v in distinct])
-    if len(levels.steps):
+    if levels.steps.any():
         # A flag that is hardly ever set has hardly any say.
         variances = points.var(axis=0)
         rarity = step_variance(levels) / np.where(variances > 0, variances, np.inf)
@@ -123,18 +132,26 @@ def _ranges(points: Floats, levels: Levels) -> Floats:
 
 
 def _kmeans_labels(
-    points: Floats, weights: Floats, k: int, attempt: int, rng: np.random.Generator
+    sample: Sample, levels: Levels, k: int, attempt: int, rng: np.random.Generator
 ) -> Ints:
     """Partition by k-means, differently enough between attempts to be worth it.
 
     k-means tends to one answer from any seed, and that answer cuts across
     elongated components. Later attempts therefore stretch the features at random.
     """
+    (points, weights, _), size = sample, max(_CORESET, _CORESET_ROWS * k)
+    is_large = len(points) > 2 * size and points.size * k > _MUCH_WORK
+    points = points / _ranges(points, levels, len(points) // size if is_large else 1)
     if attempt:
-        points = points * np.exp(rng.normal(size=points.shape[1]))
-    # A small table gets several seedings for less than a large one pays for one.
-    n_starts = min(max(_SAMPLE_ROWS // (2 * len(points)), 1), 3)
-    return search(points, weights, k, n_starts, rng).labels
+        points *= np.exp(rng.normal(size=points.shape[1]))
+    if not is_large:
+        # A small table gets several seedings for less than a large one pays for one.
+        n_starts = min(max(_SAMPLE_ROWS // (2 * len(points)), 1), 3)
+        return search(points, weights, k, n_starts, rng).labels
+    # A coreset is too rough to show small gains, so only sure moves are tried.
+    few = condense(points, weights, k, size, rng)
+    centers = relocate(*few, seed_centers(*few, k, rng), promise=1.0).centers
+    return nearest_labels(points, centers)
 
 
 def starts(
@@ -148,6 +165,10 @@ def starts(
     Each is worked out where its sample of rows is, so only the mixture comes back.
     """
     init, given = settings.init, read_given(settings, data.overview.features.means.size)
+    weights, means, covariances = given
+    if not (weights is None or means is None or covariances is None):
+        yield Components(weights, means, covariances, precision_factors(covariances))
+        return
     named = np.array([] if isinstance(init, str) else init, np.int64)
     size = max(min(_SAMPLE_ROWS, data.at_once), 100 * settings.n_components)
     if (n := min(size, int(data.counts.sum()))) > data.at_once:
@@ -174,9 +195,10 @@ def _seed_part(
     if sample is None:
         return None
     rng, n = deepcopy(rng), len(sample.points)
-    rows = borrow_values(
-        np.concatenate([sample.points, sample.named]), overview.features
+    rows = (
+        np.vstack([sample.points, sample.named]) if len(sample.named) else sample.points
     )
+    rows = borrow_values(rows, overview.features)
     sample = Sample(rows[:n], sample.weights, rows[n:])
     return _start(sample, overview, settings, given, attempt, rng), rng
 
@@ -202,23 +224,25 @@ def _start(
         elif init == "pca":
             labels = lloyd(points, weights, _peak_centers(points, weights, k)).labels
         else:
-            scaled = points / _ranges(points, overview.levels)
-            labels = _kmeans_labels(scaled, weights, k, attempt, rng)
+            labels = _kmeans_labels(sample, overview.levels, k, attempt, rng)
         if means is None:
             groups = summarize(points, weights, labels, k)
             means = np.where(groups.weight[:, None] > 0, groups.mean, points[0])
         # A component that won no rows borrows one, and so stays in the running.
         members = [np.flatnonzero(labels == j) for j in range(k)]
         members = [m if len(m) else np.zeros(1, np.int64) for m in members]
+        parts = zip(members, means, strict=True)
+        moments = stack(*(_about(points[m], weights[m], at, full) for m, at in parts))
     else:
         if means is None and isinstance(init, str):
             means = _distinct_rows(points, k, rng)
         elif means is None:
             means = named[np.argsort(np.argsort(np.asarray(init)))]
-        members = [np.arange(len(points))] * k
+        # About another centre, the scatter grows by that of the mean about it.
+        whole = _about(points, weights, _mean(points, weights), full)
+        moments = stack(*(_about(whole.mean, whole.weight, at, full) for at in means))
+        moments = moments._replace(scatter=moments.scatter + whole.scatter)
 
-    parts = zip(members, means, strict=True)
-    moments = stack(*(_about(points[m], weights[m], mean, full) for m, mean in parts))
     if given.covariances is not None:
         shares = moments.weight / moments.weight.sum()
         factors = precision_factors(given.covariances)
@@ -230,6 +254,9 @@ def _start(
 
 def _distinct_rows(points: Floats, k: int, rng: np.random.Generator) -> Floats:
     """Draw rows that differ if possible: EM never parts two equal components."""
-    shuffled = rng.permutation(points)
-    first = np.sort(np.unique(shuffled, axis=0, return_index=True)[1])
-    return shuffled[np.resize(first, k)]
+    order = rng.permutation(len(points))
+    for rows in (order[: 4 * k], order):
+        first = np.sort(np.unique(points[rows], axis=0, return_index=True)[1])
+        if len(first) >= k:
+            break
+    return points[rows[np.resize(first, k)]]

@@ -7,17 +7,23 @@ their component, and a group meets only the components that this bound lets near
 A wrong guess costs time, never accuracy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.blocks import as_block
+from .._core.compile import reduction, subroutine
 from .._core.typing import Floats, Ints
-from ._components import Components
+from ._components import Components, is_wide, log_norms
 
+# In learning, a responsibility below exp(this), 2e-22, is zero: no sum would feel it.
+NEGLIGIBLE = -50.0
 # With fewer rows a component, or rows times components, bounds do not pay.
 _LEAST_ROWS = 32
 _LEAST_PAIRS = 8000
 _MAX_CELLS = 2**22
+# On wide rows, tables beat the bounds unless those rule out this share of the pairs.
+_LEAST_OUT = 2 / 3
 
 
 class Groups(NamedTuple):
@@ -52,6 +58,32 @@ class Separation(NamedTuple):
 NO_SEPARATION = Separation(*(np.empty((0, 0)),) * 3, np.empty(0))
 
 
+@subroutine
+def is_out(apart: Any, stretch: Any, radius: float, lead: Any) -> Any:
+    """Tell whether component j is negligible within `radius` of a.
+
+    `lead` is j's log norm less a's. Arrays give an answer for each pair.
+    """
+    nearest = apart - stretch * radius
+    gain = nearest * nearest - radius * radius
+    return (nearest > 0) & (gain > 2 * (lead - NEGLIGIBLE))
+
+
+@reduction
+def _compare(
+    means: Floats, variances: Floats, factors: Floats, squares: Floats, spread: Floats
+) -> None:
+    """Overwrite the last two with D² and (s D)², for diagonal covariances."""
+    for a in range(len(means)):
+        for j in range(len(means)):
+            square = total = 0.0
+            for f in range(means.shape[1]):
+                whitened = (means[a, f] - means[j, f]) * factors[j, f]
+                square += whitened * whitened
+                total += (whitened * factors[j, f]) ** 2 * variances[a, f]
+            squares[a, j], spread[a, j] = square, total
+
+
 def separate(components: Components, n_rows: int) -> Separation:
     """Work out the bounds, if they can pay for `n_rows` rows."""
     weights, means, covariances, factors = components
@@ -61,19 +93,23 @@ def separate(components: Components, n_rows: int) -> Separation:
         return NO_SEPARATION
     # An overflow gives a bound of NaN, which rules nothing out.
     with np.errstate(all="ignore"):
-        gaps = means - means[:, None]  # [j, a]
         if factors.ndim == 3:
-            whitened = gaps @ factors
+            whitened = (means - means[:, None]) @ factors  # [j, a]
             pull = (whitened @ factors.transpose(0, 2, 1)).transpose(1, 0, 2)
             spread = (pull @ covariances * pull).sum(axis=2)
+            squares = (whitened**2).sum(axis=2).T.copy()
             variances = covariances.diagonal(axis1=1, axis2=2)
         else:
-            whitened = gaps * factors[:, None]
-            pull = (whitened * factors[:, None]).transpose(1, 0, 2)
-            spread = (pull * covariances[:, None] * pull).sum(axis=2)
-            variances = covariances
-        apart = np.sqrt((whitened**2).sum(axis=2)).T.copy()
+            squares, spread, variances = np.empty((k, k)), np.empty((k, k)), covariances
+            centers, scales = as_block(means), as_block(factors)
+            _compare(centers, as_block(variances), scales, squares, spread)
+        apart, norms = np.sqrt(squares), log_norms(components)
+        stretch = np.ascontiguousarray(np.sqrt(spread) / apart)
+        # The farthest of a tile of Gaussian rows lies about this far from its mean.
+        out = is_out(apart, stretch, d**0.5 + 2, norms - norms[:, None])
+        if is_wide(factors) and weights @ out.sum(axis=1) < _LEAST_OUT * (k - 1):
+            return NO_SEPARATION
         # The guess is the nearest mean, in units of the pooled deviations.
-        slopes = gaps[0] / (weights @ variances)
-        offsets = (slopes * (means[0] + gaps[0] / 2)).sum(axis=1)
-        return Separation(apart, np.sqrt(spread) / apart, slopes, offsets)
+        slopes = (means - means[0]) / (weights @ variances)
+        offsets = (slopes * (means[0] + (means - means[0]) / 2)).sum(axis=1)
+        return Separation(apart, stretch, slopes, offsets)

@@ -3,32 +3,31 @@
 Tables are (k, n_rows), and never outlive their block.
 """
 
-import math
-
 import numpy as np
 
 from .._core.blocks import as_block
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
 from .._core.typing import Floats
-from ._components import Components
+from ._components import Components, is_wide, log_norms
 from ._kernels import SMALLEST, fill_distances, to_responsibilities
 from ._missing import complete, has_gaps, split_rows
+from ._wide import (
+    fill_diagonal_distances,
+    fill_diagonal_sums,
+    fill_full_distances,
+    gather_gaps,
+)
 
 # From this many features on, BLAS beats the kernels on full covariances.
-_WIDE = 96
+_VERY_WIDE = 96
+# Means that share a covariance may be whitened about one origin if their squared
+# distances from it are below this. Differences of squares then keep ten digits.
+FAR = 1e6
 
 
-def log_norms(components: Components) -> Floats:
-    """Return each component's log weight plus its log density at its mean."""
-    factors = components.factors
-    diagonal = factors.diagonal(axis1=1, axis2=2) if factors.ndim == 3 else factors
-    constant = diagonal.shape[1] / 2 * math.log(2 * math.pi)
-    return np.log(components.weights) + np.log(diagonal).sum(axis=1) - constant
-
-
-def is_wide(factors: Floats) -> bool:
-    return factors.ndim == 3 and factors.shape[1] >= _WIDE
+def is_very_wide(factors: Floats) -> bool:
+    return factors.ndim == 3 and factors.shape[1] >= _VERY_WIDE
 
 
 def wide_squares(rows: Floats, mean: Floats, factor: Floats) -> Floats:
@@ -37,13 +36,34 @@ def wide_squares(rows: Floats, mean: Floats, factor: Floats) -> Floats:
     return np.einsum("ij,ij->i", whitened, whitened)
 
 
-def _complete_distances(block: Floats, means: Floats, factors: Floats) -> Floats:
+def whitened_means(components: Components) -> Floats | None:
+    """Return the means whitened about the first, if that can serve all components."""
+    _, means, _, factors = components
+    if factors.ndim < 3 or len(means) < 2 or not is_wide(factors):
+        return None
+    if factors[0, -1, -1] != factors[-1, -1, -1] or (factors != factors[0]).any():
+        return None
+    with np.errstate(all="ignore"):
+        whitened = (means - means[0]) @ factors[0]
+        return as_block(whitened) if (whitened**2).sum(1).max() < FAR else None
+
+
+def complete_distances(
+    block: Floats, means: Floats, factors: Floats, whitened: Floats | None = None
+) -> Floats:
+    """Return squared Mahalanobis distances. With `whitened_means`, rows are so once."""
     table = np.empty((len(means), len(block)))
-    if is_wide(factors):
+    if whitened is not None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            block = as_block((block - means[0]) @ factors[0])
+        means, factors = whitened, np.ones(means.shape)
+    if is_very_wide(factors):
         for j in range(len(means)):
             table[j] = wide_squares(block, means[j], factors[j])
     else:
-        fill_distances(block, as_block(means), as_block(factors), table)
+        wide = fill_diagonal_distances if factors.ndim == 2 else fill_full_distances
+        fill = wide if is_wide(factors) else fill_distances
+        fill(block, as_block(means), as_block(factors), table)
     return table
 
 
@@ -55,14 +75,14 @@ def distances(block: Floats, components: Components, marginal: bool = False) -> 
     """
     _, means, _, factors = components
     if not has_gaps(block):
-        return _complete_distances(block, means, factors)
+        return complete_distances(block, means, factors, whitened_means(components))
     table = np.empty((len(means), len(block)))
     whole, gappy = split_rows(block)
-    table[:, whole] = _complete_distances(as_block(block[whole]), means, factors)
+    table[:, whole] = complete_distances(as_block(block[whole]), means, factors)
     rows = block[gappy]
     for j in range(len(means)):
         filled, log_height, _ = complete(rows, means[j], factors[j])
-        squares = _complete_distances(filled, means[j : j + 1], factors[j : j + 1])[0]
+        squares = complete_distances(filled, means[j : j + 1], factors[j : j + 1])[0]
         table[j, gappy] = squares + log_height if marginal else squares
     if marginal:  # where nothing is observed, leave the priors free of rounding
         peaks = log_norms(components) - np.log(components.weights)
@@ -100,22 +120,35 @@ def impute(block: Floats, components: Components) -> Floats:
     return filled
 
 
-def weighted_sums(
-    block: Floats, table: Floats, components: Components, gappy: bool
-) -> Moments:
-    """Return the expected moments of the rows, weighted by each line of `table`."""
+def diagonal_sums(block: Floats, table: Floats, means: Floats) -> Moments:
+    """Return `weighted_sums` without the cross products."""
+    sums = Moments.zeros(*means.shape)
+    fill_diagonal_sums(block, table, as_block(means), sums)
+    return sums
+
+
+def weighted_sums(block: Floats, table: Floats, components: Components) -> Moments:
+    """Return the moments of complete rows, weighted by each line of `table`."""
+    sums = diagonal_sums(block, table, components.means)
+    if components.factors.ndim == 2:
+        return sums
+    scatter, room = np.empty(components.factors.shape), np.empty(block.shape)
+    for j, mean in enumerate(sums.mean):
+        gaps = room[: gather_gaps(block, table[j], mean, room)]
+        scatter[j] = gaps.T @ gaps
+    return sums._replace(scatter=scatter)
+
+
+def expected_sums(block: Floats, table: Floats, components: Components) -> Moments:
+    """Return the expected moments of rows with gaps, weighted as in `weighted_sums`."""
     _, means, _, factors = components
     sums = Moments.zeros(len(means), block.shape[1], factors.ndim == 3)
     for j in np.flatnonzero(table.any(axis=1)):
         chosen = np.flatnonzero(table[j])
         rows, shares = block.take(chosen, axis=0), table[j, chosen]
-        if gappy:
-            rows, _, sums.scatter[j] = complete(rows, means[j], factors[j], shares)
-        gaps, weight = rows - means[j], shares.sum()
-        shift = shares @ gaps / weight
-        gaps -= shift
-        gaps *= np.sqrt(shares)[:, None]
-        scatter = gaps.T @ gaps if factors.ndim == 3 else (gaps**2).sum(axis=0)
-        sums.weight[j], sums.mean[j] = weight, means[j] + shift
-        sums.scatter[j] += scatter
+        rows, _, spread = complete(rows, means[j], factors[j], shares)
+        own = Components(*(part[j : j + 1] for part in components))
+        weight, mean, scatter = weighted_sums(rows, shares[None], own)
+        sums.weight[j], sums.mean[j] = weight[0], mean[0]
+        sums.scatter[j] = scatter[0] + spread
     return sums

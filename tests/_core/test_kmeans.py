@@ -80,6 +80,27 @@ def test_relocate_escapes_where_lloyd_is_stuck():
     assert kmeans.relocate(X, np.ones(6), start).inertia == pytest.approx(1.5)
 
 
+def test_a_coreset_keeps_a_small_far_cluster_and_the_inertia():
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(5000, 2)), rng.random(5000) + 0.5
+    X[:3] += 300
+    few, few_weights = kmeans.condense(X, weights, 3, 400, rng)
+    assert len(few) <= 400
+    assert few_weights[few[:, 0] > 99].sum() == pytest.approx(
+        weights[:3].sum(), rel=0.3
+    )
+    for centers in (X[:6], X[3:6]):
+        ours, whole = (cdist(Y, centers, "sqeuclidean").min(axis=1) for Y in (few, X))
+        assert few_weights @ ours == pytest.approx(weights @ whole, rel=0.3)
+
+
+def test_a_coreset_of_equal_rows_keeps_their_weight():
+    found = kmeans.condense(
+        np.ones((90, 2)), np.ones(90), 3, 9, np.random.default_rng(0)
+    )
+    assert found[1].sum() == pytest.approx(90)
+
+
 def test_one_label_moves_far_rather_than_all_a_little():
     old, new = np.c_[[0.0, 10, 20]], np.c_[[10.0, 20, 30]]
     assert_array_equal(match_by_centers(old, np.ones(3), new, np.ones(3)), [2, 0, 1])

@@ -13,8 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 from skstream import EMGaussianMixture
 from skstream.mixture._components import Components, precision_factors
-from skstream.mixture._kernels import is_out
-from skstream.mixture._separation import separate
+from skstream.mixture._separation import is_out, separate
 
 from .cases import each_type, same_start
 
