@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import stumpy
 from labelled import FOLDER, Series, altered, detect, load, mean_area, nab_score
-from measure import best_time, rounded, row, stream, table
+from measure import best_time, lead, rounded, row, stream, table
 from river import anomaly, preprocessing
 from scipy.signal import lfilter
 from sklearn.covariance import EmpiricalCovariance
@@ -137,7 +137,9 @@ def false_alarms(n_rows):
 
 
 def speed(nab, skab):
-    table("Speed", "Features", "Rows a call", "Rows a second", "Times `HalfSpaceTrees`")
+    table(
+        "Speed", "Features", "Rows a call", "Rows a second", "Against `HalfSpaceTrees`"
+    )
     EMMDetector().fit(nab[0].X)  # compile
     for series in (nab, skab):
         X = np.concatenate([s.X / np.maximum(s.X.std(axis=0), 1e-9) for s in series])
@@ -152,7 +154,7 @@ def speed(nab, skab):
                 X.shape[1],
                 f"{size:,}",
                 f"{rounded(ours, 2):,.0f}",
-                f"{ours / peer:.2g}",
+                lead(ours / peer),
             )
 
 

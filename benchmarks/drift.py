@@ -8,10 +8,9 @@ adjusted Rand over stretches of five chunks. The streams are those of
 import argparse
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-from measure import rounded, row, table
+from measure import REFERENCE, rounded, row, table
 from river import cluster
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import adjusted_rand_score
@@ -19,7 +18,7 @@ from sklearn.metrics import adjusted_rand_score
 from skstream import BFR, EMGaussianMixture
 from skstream.datasets import make_drifting_stream
 
-STREAMS = Path(__file__).parents[2] / "shared/reference/drift/streams.npz"
+STREAMS = REFERENCE / "drift/streams.npz"
 
 
 class River:

@@ -6,10 +6,13 @@ import math
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
+# The public data, which is not part of the repository.
+REFERENCE = Path(__file__).parents[2] / "shared/reference"
 _REPEATS = 5
 # A slow run is repeated only until this many seconds are spent.
 _BUDGET = 2.0
@@ -72,6 +75,13 @@ def stream(model, X, size):
 def rounded(value, digits):
     """Round to significant digits, for printing without an exponent."""
     return float(f"{value:.{digits}g}")
+
+
+def lead(ratio):
+    """Say in words that one rate is `ratio` times another."""
+    times = rounded(max(ratio, 1 / ratio), 2)
+    word = "faster" if ratio > 1 else "slower"
+    return "as fast" if times == 1 else f"{times:,g} times {word}"
 
 
 def row(*cells):

@@ -2,10 +2,9 @@
 
 from functools import partial
 
-import faiss
 import numpy as np
 import workloads
-from measure import measure, rounded, row, stream, table
+from measure import lead, measure, row, stream, table
 from pygam import LinearGAM, s
 from river.cluster import DBSTREAM, CluStream
 from sklearn.cluster import Birch, KMeans, MiniBatchKMeans
@@ -23,14 +22,14 @@ def compare(title, quality_name, X, entries):
 
     The first is ours. A slow peer gets fewer rows, and is compared by its rate.
     """
-    table(title, "", "Rows", "Seconds", "We are faster by", quality_name, "Peak MB")
+    table(title, "", "Rows", "Seconds", "The first is", quality_name, "Peak MB")
     ours = None
     for name, run, quality, *most in entries:
         rows = X[: int(*most)] if most else X
         result, seconds, megabytes = measure(run, rows)
         rate = len(rows) / seconds
-        ours = ours or rate
-        cells = f"{len(rows):,}", f"{seconds:.3g}", f"{rounded(ours / rate, 3):,g}x"
+        ratio, ours = lead(ours / rate) if ours else "", ours or rate
+        cells = f"{len(rows):,}", f"{seconds:.3g}", ratio
         row(name, *cells, quality(result), f"{megabytes:.0f}")
 
 
@@ -122,18 +121,22 @@ def inertia_ratio(X, truth, centers):
     return f"{ours / best:.3f}"
 
 
-def one_pass(kind, X, **options):
-    return stream(kind(50, random_state=0, **options), X, 10_000).cluster_centers_
+def one_pass(kind, X, k=50, **options):
+    return stream(kind(k, random_state=0, **options), X, 10_000).cluster_centers_
+
+
+def faiss_kmeans(k, X):
+    # If it is loaded before scikit-learn first runs, that one's searches lose a core.
+    import faiss
+
+    model = faiss.Kmeans(X.shape[1], k, seed=0, min_points_per_centroid=1)
+    model.train(X)
+    return model.centroids
 
 
 def bfr(scale):
     X, _, truth = workloads.blobs(2_000_000 * scale, 16, 50)
     quality = partial(inertia_ratio, X, truth)
-
-    def faiss_kmeans(X):
-        model = faiss.Kmeans(16, 50, seed=0, min_points_per_centroid=1)
-        model.train(X)
-        return model.centroids
 
     compare(
         f"BFR, {len(X):,} x 16, 50 blobs, chunks of 10,000",
@@ -155,7 +158,7 @@ def bfr(scale):
                 lambda X: KMeans(50, random_state=0).fit(X).cluster_centers_,
                 quality,
             ),
-            ("faiss, which samples 12,800 rows", faiss_kmeans, quality),
+            ("faiss, which samples 12,800 rows", partial(faiss_kmeans, 50), quality),
         ],
     )
 
@@ -221,10 +224,7 @@ def trajectories(scale):
     )
 
 
-def mixed_model(scale):
-    name, X, _ = workloads.blood_pressures(scale)
-    X = X / [1, 365, 1]
-
+def mixed_model(name, X):
     def peer(X):
         design = np.vander(X[:, 1], 2, increasing=True)
         return MixedLM(X[:, 2], design, X[:, 0], design).fit(reml=False).llf
@@ -244,12 +244,19 @@ def mixed_model(scale):
     )
 
 
+def mixed_blood_pressures(scale):
+    name, X, _ = workloads.blood_pressures(scale)
+    mixed_model(name, X / [1, 365, 1])
+
+
+def window_depths(X):
+    """Return statsmodels' band depths in each window of 30 rows."""
+    windows = X[: len(X) // 30 * 30].reshape(-1, 30, X.shape[1])
+    return [banddepth(window.T) for window in windows]
+
+
 def boxplots(scale):
     X, regimes = workloads.gauges(150_000 * scale)
-
-    def depths(X):
-        windows = X[: len(X) // 30 * 30].reshape(-1, 30, 77)
-        return [banddepth(window.T) for window in windows]
 
     def agreement(depths):
         gap = np.abs(depths[0] - band_depth(X[:30].T)).max()
@@ -267,7 +274,7 @@ def boxplots(scale):
                     f"{adjusted_rand_score(regimes, model.window_labels_):.3f}"
                 ),
             ),
-            ("statsmodels' band depth alone", depths, agreement),
+            ("statsmodels' band depth alone", window_depths, agreement),
         ],
     )
 
@@ -280,6 +287,6 @@ PARTS = {
     "bfr": bfr,
     "sorted-bfr": sorted_bfr,
     "trajectories": trajectories,
-    "mixed-model": mixed_model,
+    "mixed-model": mixed_blood_pressures,
     "boxplots": boxplots,
 }

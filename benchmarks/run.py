@@ -7,11 +7,13 @@ import warnings
 from importlib.metadata import version
 
 import costs
+import measured
 import peers
 from sklearn.exceptions import ConvergenceWarning
 
-PARTS = peers.PARTS | costs.PARTS
-PACKAGES = "numba numpy scipy scikit-learn river faiss-cpu pygam statsmodels"
+PARTS = measured.PARTS | peers.PARTS | costs.PARTS
+PACKAGES = "numba numpy scipy scikit-learn river faiss-cpu superkmeans kmedoids pygam"
+PACKAGES += " statsmodels"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

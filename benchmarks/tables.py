@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from measure import row, table
+from measure import REFERENCE, row, table
 from sklearn import datasets
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, silhouette_score
@@ -19,7 +19,7 @@ from sklearn.preprocessing import scale
 from skstream import BFR, EMM, EMGaussianMixture, KMedoids
 from skstream.model_selection import AllData, neg_icl_scorer, neg_mdl_scorer
 
-SUITE = Path(__file__).parents[2] / "shared/reference/tables/suite.npz"
+SUITE = REFERENCE / "tables/suite.npz"
 FOLDS = {"cv": KFold(5, shuffle=True, random_state=0)}
 
 

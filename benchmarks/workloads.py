@@ -1,15 +1,16 @@
 """The data and models that the benchmarks share."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
-from sklearn.datasets import make_blobs
+from measure import REFERENCE
+from sklearn.datasets import load_sample_image, make_blobs
+from statsmodels.datasets import fertility
 
 from skstream import EMGaussianMixture, SplineTrajectoryKMeans, SplineTrajectoryMixture
 from skstream.datasets import make_regime_streams, make_trajectories
 
-BP10K = Path(__file__).parents[2] / "shared/reference/trajectories/bp10k.csv.gz"
+BP10K = REFERENCE / "trajectories/bp10k.csv.gz"
+WIND = REFERENCE / "boxplots/irish_wind.csv.gz"
 TWENTY_ITERATIONS = {"n_components": 10, "tol": 0, "max_iter": 20, "random_state": 0}
 
 
@@ -23,6 +24,46 @@ def blobs(n_rows, n_features, n_blobs, spread=1):
         return_centers=True,
         random_state=0,
     )
+
+
+def pixels(picture, share):
+    """Return the colours of a bundled photograph, from 0 to 1 and in file order.
+
+    A `share` above 1 repeats each.
+    """
+    X = load_sample_image(picture).reshape(-1, 3) / 255
+    return X[
+        (np.arange(max(len(X) * share, 2000)) / max(share, 2000 / len(X))).astype(int)
+    ]
+
+
+def patches(picture, n_rows, n_features):
+    """Return random patches, less their own means: grey 8 x 8, or colour 11 x 11.
+
+    With 63 features the last is dropped, as the others determine it.
+    """
+    image, side = load_sample_image(picture) / 255, 11 if n_features == 363 else 8
+    image = image if n_features == 363 else image.mean(axis=2, keepdims=True)
+    windows = np.lib.stride_tricks.sliding_window_view(image, (side, side), (0, 1))
+    n, rng = max(int(n_rows), 2000), np.random.default_rng(0)
+    X = windows[tuple(rng.integers(size, size=n) for size in windows.shape[:2])]
+    X = X.reshape(n, -1)
+    X -= X.mean(axis=1, keepdims=True)
+    return np.ascontiguousarray(X[:, :n_features])
+
+
+def fertility_rates():
+    """Return the World Bank's births per woman as a long table, by decades."""
+    wide = fertility.load_pandas().data.loc[:, "1960":"2011"].to_numpy()
+    countries, years = np.nonzero(~np.isnan(wide))
+    return np.c_[countries, years / 10, wide[countries, years]]
+
+
+def winds():
+    """Return the name and rows of daily wind at twelve stations, or of a stand-in."""
+    if not WIND.exists():
+        return "generated", gauges(6000)[0]
+    return "Irish wind", pd.read_csv(WIND, index_col=0).to_numpy()
 
 
 def visits(n_subjects):

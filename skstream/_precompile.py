@@ -35,9 +35,12 @@ def precompile() -> str:
     X = rng.standard_t(3, (6000, 8)) + 20 * rng.integers(3, size=(6000, 1))
     gappy = np.where(rng.random(X.shape) < 0.1, np.nan, X)
     visits = np.column_stack([rng.integers(50, size=len(X)), X[:, :2]])
+    wide = rng.normal(size=(600, 40))
     cases: list[tuple[Any, Any]] = [
         *((EMM(30, metric=metric), X) for metric in ("euclidean", "manhattan")),
         *((EMGaussianMixture(3, covariance_type=t), gappy) for t in ("full", "diag")),
+        *((EMM(t, metric=m), wide) for t, m in ((7, "euclidean"), (0.6, "cosine"))),
+        *((EMGaussianMixture(3, covariance_type=t), wide) for t in ("full", "diag")),
         (SplineTrajectoryKMeans(columns=(0, 1, 2), center_subjects=True), visits),
         (SplineTrajectoryMixture(columns=(0, 1, 2)), visits),
         (BFR(), X),

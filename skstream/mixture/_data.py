@@ -39,6 +39,7 @@ class Part(NamedTuple):
 
     rows: Rows
     weights: Floats
+    has_gaps: bool
     groups: list[Groups | None] | None = None  # of each block, to speed up the E-step
 
 
@@ -71,7 +72,8 @@ class Sample(NamedTuple):
 def as_part(X: Rows, weights: Floats | None = None) -> Part:
     """Pair rows with their weights."""
     weights = read_weights(None, len(X)) if weights is None else weights
-    return Part(X, np.where(blank_rows(X), 0.0, weights) if has_gaps(X) else weights)
+    gappy = has_gaps(X)
+    return Part(X, np.where(blank_rows(X), 0.0, weights) if gappy else weights, gappy)
 
 
 def _describe(part: Part) -> tuple[int, int, Spreads, Levels, float, int]:

@@ -35,15 +35,15 @@ _Sums = Callable[[Floats, Floats, Components], Moments]
 class _Evaluator:
     """A mixture made ready to be evaluated on the blocks of a table."""
 
-    def __init__(self, components: Components, n_rows: int) -> None:
+    def __init__(self, components: Components, X: Rows) -> None:
         self.components = components
-        self.separation = bounds = separate(components, n_rows)
+        self.separation = bounds = separate(components, X)
         blocks = as_block(components.means), as_block(components.factors)
         self.mixture = Mixture(
             *blocks, log_norms(components), bounds.apart, bounds.stretch
         )
         is_crowded = (
-            not len(bounds.apart) and is_wide(blocks[1]) and n_rows >= _FEW_ROWS
+            not len(bounds.apart) and is_wide(blocks[1]) and len(X) >= _FEW_ROWS
         )
         self._is_tabled = is_crowded or is_very_wide(components.factors)
         self._whitened = whitened_means(components) if is_crowded else None
@@ -54,6 +54,7 @@ class _Evaluator:
         """Evaluate a block. One that comes with `groups` is known to be complete."""
         if groups is None and has_gaps(block):
             return self._with_gaps(block, weights)
+        # Groups from an earlier step may have been made with bounds, or without.
         if groups is None or len(groups.ends) < len(self.separation.offsets):
             groups = self.separation.group(block)
         if self._is_tabled:
@@ -120,15 +121,16 @@ def cut_rows(X: Rows, components: Components) -> list[slice]:
 
 
 def group_rows(
-    X: Rows, components: Components, n_jobs: int | None
+    X: Rows, gappy: bool, components: Components, n_jobs: int | None
 ) -> list[Groups | None]:
     """Group each complete block of X, for `e_step` to use more than once."""
-    separation = separate(components, len(X))
+    separation = separate(components, X)
 
     def group(rows: slice) -> Groups | None:
         block = as_block(X[rows])
-        return None if has_gaps(block) else separation.group(block)
+        return None if gappy and has_gaps(block) else separation.group(block)
 
+    n_jobs = n_jobs if gappy or len(separation.offsets) else None
     return list(map_threads(group, cut_rows(X, components), n_jobs))
 
 
@@ -136,7 +138,7 @@ def classify(
     X: Rows, components: Components, n_jobs: int | None = None
 ) -> tuple[Ints, Floats]:
     """Return each row's most probable component, and its log density."""
-    evaluate = _Evaluator(components, len(X))
+    evaluate = _Evaluator(components, X)
     blocks = cut_rows(X, components)
     if len(blocks) == 1:
         scores, labels, _ = evaluate(as_block(X), None)
@@ -163,7 +165,7 @@ def e_step(
     summed: bool = True,
 ) -> tuple[Moments, float]:
     """Return each component's share of the rows if `summed`, and their likelihood."""
-    evaluate, blocks = _Evaluator(components, len(X)), cut_rows(X, components)
+    evaluate, blocks = _Evaluator(components, X), cut_rows(X, components)
 
     def block_sums(i: int) -> tuple[Moments, float]:
         block, weight = as_block(X[blocks[i]]), as_block(weights[blocks[i]])

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.blocks import serial_blas
 from .._core.levels import UNRECORDED, Levels
 from .._core.moments import Moments, Spreads
+from .._core.partitions import Partitions
 from .._core.report import progress
 from .._core.typing import Floats
 from ._components import Components, description_length, fisher, whiten
@@ -16,7 +17,6 @@ from ._data import Data, Overview, Part, Settings
 from ._e_step import combine, e_step, group_rows
 from ._m_step import m_step
 from ._seeding import starts
-from ._separation import NO_SEPARATION, separate
 from ._tied import tied_e_step
 
 STOPS = ("likelihood", "priors")
@@ -47,7 +47,9 @@ class Fit(NamedTuple):
 
 
 def _group_part(components: Components, n_jobs: int | None, part: Part) -> Part:
-    return part._replace(groups=group_rows(part.rows, components, n_jobs))
+    return part._replace(
+        groups=group_rows(part.rows, part.has_gaps, components, n_jobs)
+    )
 
 
 def _e_step_part(
@@ -59,9 +61,9 @@ def _e_step_part(
 class _PartitionedEStep:
     """The E-step over all parts, whose rows are regrouped when a mean has moved."""
 
-    def __init__(self, data: Data, n_jobs: int | None) -> None:
-        self._parts = self._grouped = data.parts
-        self._n_rows, self._n_jobs = int(data.sizes.max()), n_jobs
+    def __init__(self, parts: Partitions, n_jobs: int | None) -> None:
+        self._parts = self._grouped = parts
+        self._n_jobs = n_jobs
         self._means: Floats | None = None
 
     def __call__(self, components: Components, summed: bool) -> tuple[Moments, float]:
@@ -75,8 +77,7 @@ class _PartitionedEStep:
         if self._means is None:
             return True
         moves = map(whiten, components.means - self._means, components.factors)
-        has_moved = any(np.abs(move).max() > 1 for move in moves)
-        return has_moved and separate(components, self._n_rows) is not NO_SEPARATION
+        return any(np.abs(move).max() > 1 for move in moves)
 
 
 def run_em(
@@ -87,7 +88,7 @@ def run_em(
     `bound` is the last mean log-likelihood of the run that this one continues.
     """
     kind, tol = settings.covariance_type, settings.tol
-    over_parts = _PartitionedEStep(data, settings.n_jobs)
+    over_parts = _PartitionedEStep(data.parts, settings.n_jobs)
     tied = (
         tied_e_step(data.parts, components, settings.n_jobs) if kind == "tied" else None
     )

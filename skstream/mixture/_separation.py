@@ -13,8 +13,8 @@ import numpy as np
 
 from .._core.blocks import as_block
 from .._core.compile import reduction, subroutine
-from .._core.typing import Floats, Ints
-from ._components import Components, is_wide, log_norms
+from .._core.typing import Floats, Ints, Rows
+from ._components import Components, is_wide, log_norms, whiten
 
 # In learning, a responsibility below exp(this), 2e-22, is zero: no sum would feel it.
 NEGLIGIBLE = -50.0
@@ -24,6 +24,7 @@ _LEAST_PAIRS = 8000
 _MAX_CELLS = 2**22
 # On wide rows, tables beat the bounds unless those rule out this share of the pairs.
 _LEAST_OUT = 2 / 3
+_PROBES = 128
 
 
 class Groups(NamedTuple):
@@ -84,10 +85,35 @@ def _compare(
             squares[a, j], spread[a, j] = square, total
 
 
-def separate(components: Components, n_rows: int) -> Separation:
-    """Work out the bounds, if they can pay for `n_rows` rows."""
+def _pays(bounds: Separation, components: Components, X: Rows) -> bool:
+    """Tell whether the bounds will rule out enough for these rows.
+
+    A tile meets all the components that its farthest row may be near. A few rows show
+    how far that is, with heavy tails and wrong guesses; a Gaussian's is the least.
+    """
+    (weights, means, _, factors), norms = components, log_norms(components)
+
+    def is_enough(radius: float) -> bool:
+        out = is_out(bounds.apart, bounds.stretch, radius, norms - norms[:, None])
+        return weights @ out.sum(axis=1) >= _LEAST_OUT * (len(means) - 1)
+
+    if not is_enough(means.shape[1] ** 0.5 + 2):
+        return False
+    probes = as_block(X[:: len(X) // _PROBES + 1])
+    order, ends = bounds.group(probes)
+    gaps = (
+        probes[rows] - mean
+        for rows, mean in zip(np.split(order, ends[:-1]), means, strict=True)
+    )
+    squares = np.concatenate([(z * z).sum(axis=1) for z in map(whiten, gaps, factors)])
+    # Rows with gaps go through tables anyway, and one far row is no rule.
+    return is_enough(np.sqrt(np.sort(np.nan_to_num(squares))[-2]))
+
+
+def separate(components: Components, X: Rows) -> Separation:
+    """Work out the bounds, if they can pay for the rows of X."""
     weights, means, covariances, factors = components
-    k, d = means.shape
+    (k, d), n_rows = means.shape, len(X)
     few = n_rows < _LEAST_ROWS * k or n_rows * k < _LEAST_PAIRS
     if k == 1 or few or k * k * d > _MAX_CELLS:
         return NO_SEPARATION
@@ -103,13 +129,14 @@ def separate(components: Components, n_rows: int) -> Separation:
             squares, spread, variances = np.empty((k, k)), np.empty((k, k)), covariances
             centers, scales = as_block(means), as_block(factors)
             _compare(centers, as_block(variances), scales, squares, spread)
-        apart, norms = np.sqrt(squares), log_norms(components)
+        apart = np.sqrt(squares)
         stretch = np.ascontiguousarray(np.sqrt(spread) / apart)
-        # The farthest of a tile of Gaussian rows lies about this far from its mean.
-        out = is_out(apart, stretch, d**0.5 + 2, norms - norms[:, None])
-        if is_wide(factors) and weights @ out.sum(axis=1) < _LEAST_OUT * (k - 1):
-            return NO_SEPARATION
         # The guess is the nearest mean, in units of the pooled deviations.
         slopes = (means - means[0]) / (weights @ variances)
         offsets = (slopes * (means[0] + (means - means[0]) / 2)).sum(axis=1)
-        return Separation(apart, stretch, slopes, offsets)
+        bounds = Separation(apart, stretch, slopes, offsets)
+        return (
+            bounds
+            if not is_wide(factors) or _pays(bounds, components, X)
+            else NO_SEPARATION
+        )

@@ -8,6 +8,7 @@ its cross products. Both differences cancel if the means lie far apart for their
 """
 
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from ._components import Components, log_norms
 from ._data import Part
 from ._e_step import combine, cut_rows, e_step
 from ._kernels import to_responsibilities
-from ._missing import has_gaps
 from ._separation import NEGLIGIBLE
 from ._tables import FAR, diagonal_sums, whitened_means
 
@@ -85,14 +85,10 @@ class TiedEStep:
         return sums._replace(scatter=scatter), log_likelihood - float(squares) / 2
 
 
-def _has_gaps(part: Part) -> bool:
-    return has_gaps(part.rows)
-
-
 def tied_e_step(
     parts: Partitions, start: Components, n_jobs: int | None
 ) -> TiedEStep | None:
     """Return the E-step for a run from `start`, if these parts can use it."""
-    if whitened_means(start) is None or any(parts.map(_has_gaps)):
+    if whitened_means(start) is None or any(parts.map(attrgetter("has_gaps"))):
         return None
     return TiedEStep(parts, start, n_jobs)

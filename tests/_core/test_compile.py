@@ -82,12 +82,16 @@ tempfile.TemporaryFile = refuse  # permissions would not bind root
 from numba.core import event
 from sklearn.datasets import load_digits
 from helpers import MAKERS
-from skstream import EMMDetector
+from skstream import EMM, EMGaussianMixture, EMMDetector
 X = load_digits().data[:, :20]
 with event.install_recorder("numba:compile") as recorder:
     for make in MAKERS.values():
         model = make().fit(X[:1000]).partial_fit(X[:1]).partial_fit(X[1000:])
         model.predict(X), model.score(X.astype("float32"))
+    wide = load_digits().data
+    EMM(0.1, metric="cosine").fit(wide).predict(wide)
+    for kind in ("full", "tied", "diag"):
+        EMGaussianMixture(9, covariance_type=kind).fit(wide).predict_proba(wide)
     for rows in (X, X[:, 5:6]):
         EMMDetector().fit(rows).partial_fit(rows[:1]).predict(rows.astype("float32"))
 print({str(e.data["dispatcher"]) for _, e in recorder.buffer})

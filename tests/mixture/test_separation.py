@@ -44,7 +44,8 @@ def test_a_component_that_is_ruled_out_is_negligible(seed, full):
     matrices, means = roots @ roots.transpose(0, 2, 1), rng.normal(0, 40, (5, 2))
     covariances = matrices if full else matrices.diagonal(axis1=1, axis2=2)
     factors = precision_factors(covariances)
-    bounds = separate(Components(np.full(5, 0.2), means, covariances, factors), 10**6)
+    components = Components(np.full(5, 0.2), means, covariances, factors)
+    bounds = separate(components, np.zeros((2000, 2)))
     angles = np.linspace(0, 2 * np.pi, 500)
     circle, n_out = np.c_[np.cos(angles), np.sin(angles)], 0
     for a, j in np.argwhere(~np.eye(5, dtype=bool)):
@@ -55,6 +56,17 @@ def test_a_component_that_is_ruled_out_is_negligible(seed, full):
                 assert 3.0 - (squares.min() - radius**2) / 2 < -50
                 n_out += 1
     assert n_out > 0
+
+
+@pytest.mark.parametrize(("spread", "pays"), [(1, True), (30, False)])
+def test_wide_rows_get_bounds_only_if_their_tails_allow(spread, pays):
+    rows, _, means = make_blobs(
+        4000, 20, centers=8, random_state=0, return_centers=True
+    )
+    rows[::7] += np.random.default_rng(0).normal(0, spread - 1, rows[::7].shape)
+    ones = np.ones(means.shape)
+    bounds = separate(Components(np.full(8, 1 / 8), means, ones, ones), rows)
+    assert bool(len(bounds.apart)) == pays
 
 
 def test_rows_at_the_limits_of_size_get_finite_answers():

@@ -124,34 +124,37 @@ def discard(
     labels, gaps = boundaries.assign(X)
     outside = (~boundaries.inside(X, labels, gaps, threshold)).nonzero()[0]
 
-    def find(finder: _Finder) -> tuple[Ints, Floats, Ints]:
+    def find(finder: _Finder) -> tuple[Ints, Floats]:
         found, least = finder.find(X, labels, gaps)
         found[outside], least[outside] = -1, 0.0
-        return found, least, (least > reach).nonzero()[0]
+        return found, least
 
     finder = _Finder(cells, boundaries, reach)
-    found, least, strays = find(finder)
+    cells, (found, least) = finder.cells, find(finder)
+    strays = (least > reach).nonzero()[0]
     if len(strays) < _TAIL * len(X):
         strays = strays[least[strays] > 2 * reach]
 
     room = max_cells(k := len(boundaries.clusters.weight)) // 2
+    is_changed = len(strays) > 0
     if len(strays) > room:
         # Too many to merge pair by pair. A sample become empty cells that gather
         # the rest, and only the worst served start cells of their own.
         chosen = strays[sample(weights[strays], room, np.random.default_rng(seed))]
-        seeds = Summaries.empty_at(X[chosen])
-        finder = _Finder(join(finder.cells, seeds), boundaries, reach)
-        found, least, strays = find(finder)
+        seeds = _Finder(Summaries.empty_at(X[chosen]), boundaries, reach)
+        other, rival = find(seeds)
+        found = np.where(rival < least, cells.size + other, found)
+        cells, least = join(cells, seeds.cells), np.minimum(rival, least)
+        strays = (least > reach).nonzero()[0]
         worst = np.argsort(-least[strays] * weights[strays], kind="stable")
         strays = np.union1d(strays[worst[:room]], strays[np.isinf(least[strays])])
 
-    cells, owners = finder.cells, finder.owners
     if len(strays):
         found[strays] = np.arange(cells.size, cells.size + len(strays))
         cells = join(cells, Summaries.empty_at(X[strays]))
     n_rows = cells.n_rows + np.bincount(found + 1, minlength=cells.size + 1)[1:]
     cells = Summaries(add_rows(cells.moments, X, weights, found), n_rows)
-    if len(strays) or not n_rows.all() or cells.size > cap:
+    if is_changed or not n_rows.all() or cells.size > cap:
         cells = trim(cells.take(n_rows > 0), k, cap)
         return cells, Placement(labels, gaps, outside, None)
-    return cells, Placement(labels, gaps, outside, owners)
+    return cells, Placement(labels, gaps, outside, finder.owners)

@@ -17,9 +17,9 @@ from .boundaries import Boundaries
 _NEWS = 1 / 32
 # A batch that multiplies the mean squared distance by this may call for other clusters.
 _UPSET = 1.05
-# A fresh start takes about this many passes over the summaries. It is made only if
-# learning the rows took as long, or if summaries times clusters are too few to matter.
-_PASSES, _FEW_PAIRS, _MOST_STARTS = 32, 2**15, 3
+# A fresh start is made for every so many rows a summary, which keeps starts to about a
+# tenth of the time, or else if summaries times clusters are too few to matter.
+_ROWS_A_START, _FEW_PAIRS, _MOST_STARTS = 128, 2**15, 3
 
 
 class Effort(NamedTuple):
@@ -59,6 +59,26 @@ def _is_upset(old: Moments, new: Moments) -> bool:
     return bool(after > _UPSET * before)
 
 
+def _clusters(parts: Moments, found: Partition) -> Moments:
+    return regroup(parts, found.labels, len(found.centers))._replace(mean=found.centers)
+
+
+def _restarted(
+    parts: Moments, k: int, best: Partition | None, n_starts: int, seed: list[int]
+) -> Partition:
+    """Return the best of `best` and of fresh starts, while those can gain anything."""
+    rng = np.random.default_rng(seed)
+    for _ in range(n_starts):
+        if best is not None and _is_settled(
+            Boundaries(_clusters(parts, best)), parts.weight, best.labels, best.squares
+        ):
+            break
+        found = kmeans.search(parts.mean, parts.weight, k, 1, rng)
+        best = found if best is None or found.inertia < best.inertia else best
+    assert best is not None
+    return best
+
+
 def redraw(
     parts: Moments,
     k: int,
@@ -72,42 +92,25 @@ def redraw(
     `owners` are the parts' clusters so far, if known.
     """
     points, weights = parts.mean, parts.weight
-    affordable = int((effort.n_rows / _PASSES + _FEW_PAIRS / k) / len(points))
-    n_starts = min(affordable, _MOST_STARTS) * effort.restart
-
-    def draw(found: Partition) -> Boundaries:
-        clusters = regroup(parts, found.labels, k)._replace(mean=found.centers)
-        return Boundaries(clusters, old.n_jobs if old else None)
-
+    affordable = int((effort.n_rows / _ROWS_A_START + _FEW_PAIRS / k) / len(points))
+    relocate, n_starts = effort.relocate, min(affordable, _MOST_STARTS) * effort.restart
     if old is None:
-        best = None
-        n_starts = max(n_starts, 1)
-    else:
-        # Most batches move no summary to another cluster.
-        before = old.assign(points)[0] if owners is None else owners
-        new = Boundaries(regroup(parts, before, k), old.n_jobs)
-        relocate = effort.relocate
-        if _is_upset(old.clusters, new.clusters):
-            relocate, n_starts = True, max(n_starts, min(affordable, 1))
-        labels, gaps = new.assign(points)
-        stable = new.clusters.weight.all() and (labels == before).all()
-        if stable and (not relocate or _is_settled(new, weights, labels, gaps)):
-            return new
-        improve = (
-            kmeans.relocate if relocate or not old.clusters.weight.all() else lloyd
-        )
-        best = improve(points, weights, old.clusters.mean)
-    rng = np.random.default_rng(seed)
-    for _ in range(n_starts):
-        if best and _is_settled(draw(best), weights, best.labels, best.squares):
-            break
-        found = kmeans.search(points, weights, k, 1, rng)
-        best = found if best is None or found.inertia < best.inertia else best
-    assert best is not None
-    if old is None:
-        order = np.argsort(-best.weight, kind="stable")
-    else:
-        was = old.clusters
-        order = match_by_centers(was.mean, was.weight, best.centers, best.weight)
-    new = draw(best)
-    return Boundaries(new.clusters.take(order), new.n_jobs)
+        best = _restarted(parts, k, None, max(n_starts, 1), seed)
+        # The largest come first, and among equals the one that was seen first.
+        seen = np.full(k, len(points))
+        np.minimum.at(seen, best.labels, np.arange(len(points)))
+        return Boundaries(_clusters(parts, best).take(np.lexsort((seen, -best.weight))))
+
+    # Most batches move no summary to another cluster.
+    was, before = old.clusters, old.assign(points)[0] if owners is None else owners
+    new = Boundaries(regroup(parts, before, k), old.n_jobs)
+    if _is_upset(was, new.clusters):
+        relocate, n_starts = True, max(n_starts, min(affordable, 1))
+    labels, gaps = new.assign(points)
+    stable = new.clusters.weight.all() and (labels == before).all()
+    if stable and (not relocate or _is_settled(new, weights, labels, gaps)):
+        return new
+    improve = kmeans.relocate if relocate or not was.weight.all() else lloyd
+    best = _restarted(parts, k, improve(points, weights, was.mean), n_starts, seed)
+    order = match_by_centers(was.mean, was.weight, best.centers, best.weight)
+    return Boundaries(_clusters(parts, best).take(order), old.n_jobs)

@@ -9,7 +9,7 @@ from ..._core.distances import squared_distances
 from ..._core.moments import Moments, regroup, stack
 from ..._core.nearest import nearest
 from ..._core.screen import squared_gap
-from ..._core.typing import Bools, Floats, Ints
+from ..._core.typing import Bools, Floats, Ints, Rows
 
 # Stands in for a cost that overflows, as infinity means that there is no partner.
 _DEAREST = 1e308
@@ -70,12 +70,17 @@ def _grouped(parts: Summaries, labels: Ints) -> Summaries:
     return Summaries(regroup(parts.moments, labels, len(kinds)), n_rows)
 
 
+def _by_first(keys: Rows) -> Ints:
+    """Label each key by where it first occurs, an order that rounding cannot change."""
+    first, kinds = np.unique(keys, return_index=True, return_inverse=True)[1:]
+    return first[kinds]
+
+
 def merge_equal(parts: Summaries) -> Summaries:
     """Merge the summaries that have the same mean."""
     means = np.ascontiguousarray(parts.moments.mean + 0.0)  # -0.0 becomes 0.0
     keys = means.view(f"V{means[0].nbytes}").ravel()
-    first, kinds = np.unique(keys, return_index=True, return_inverse=True)[1:]
-    return _grouped(parts, first[kinds])
+    return _grouped(parts, _by_first(keys))
 
 
 def _districts(means: Floats, n_pivots: int) -> tuple[Ints, Ints]:
@@ -103,7 +108,7 @@ def merge_cheapest(parts: Summaries, size: int) -> Summaries:
     _ward(weights, means, ends, n - size, groups, partners, ends[:-1].copy(), least)
     labels = np.empty(n, np.int64)
     labels[order] = groups
-    return _grouped(parts, labels)
+    return _grouped(parts, _by_first(labels))
 
 
 def cell_reach(parts: Summaries) -> float:
