@@ -34,12 +34,14 @@ def precompile() -> str:
     rng = np.random.default_rng(0)
     X = rng.standard_t(3, (6000, 8)) + 20 * rng.integers(3, size=(6000, 1))
     gappy = np.where(rng.random(X.shape) < 0.1, np.nan, X)
-    visits = np.column_stack([rng.integers(50, size=len(X)), X[:, :2]])
-    wide = rng.normal(size=(600, 40))
+    ids = rng.integers(50, size=len(X))
+    visits = np.column_stack([ids, X[:, :2]])
+    wide = rng.normal(size=(3000, 40))
     cases: list[tuple[Any, Any]] = [
         *((EMM(30, metric=metric), X) for metric in ("euclidean", "manhattan")),
         *((EMGaussianMixture(3, covariance_type=t), gappy) for t in ("full", "diag")),
-        *((EMM(t, metric=m), wide) for t, m in ((7, "euclidean"), (0.6, "cosine"))),
+        (EMM(7), wide[:600]),
+        (EMM(0.6, metric="cosine"), wide[:600]),
         *((EMGaussianMixture(3, covariance_type=t), wide) for t in ("full", "diag")),
         (SplineTrajectoryKMeans(columns=(0, 1, 2), center_subjects=True), visits),
         (SplineTrajectoryMixture(columns=(0, 1, 2)), visits),
@@ -54,7 +56,8 @@ def precompile() -> str:
                 getattr(model, query, model.predict)(rows)
             if isinstance(model, EMM):
                 model.sample()
-                model.set_params(interleaved=True).fit(rows, sequence_ids=visits[:, 0])
+                model.set_params(interleaved=True)
+                model.fit(rows, sequence_ids=ids[: len(rows)])
         EMMDetector().fit(gappy).predict(gappy)
         band_depth(X[:600])
         band_depth(X[:9], "bd")

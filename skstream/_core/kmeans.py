@@ -35,10 +35,8 @@ def seed_centers(
     n, size = len(points), min(n_clusters, len(points))
     draws = np.random.RandomState(int(rng.integers(2**31)))
     first = draws.choice(n, p=weights / weights.sum())
-    shares, chosen = (
-        draws.uniform(size=(size, 2 + int(np.log(size)))),
-        np.empty(size, int),
-    )
+    shares = draws.uniform(size=(size, 2 + int(np.log(size))))
+    chosen = np.empty(size, np.int64)
     with serial_blas(shares.shape[1] * points.size):
         _draw_seeds(as_block(points), as_block(weights), int(first), shares, chosen)
     return points[np.resize(chosen, n_clusters)]

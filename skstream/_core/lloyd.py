@@ -31,12 +31,8 @@ def lloyd(
 
     A result `before`, for the same points and nearly the same centres, saves time.
     """
-    points, weights, n, k = (
-        as_block(points),
-        as_block(weights),
-        len(points),
-        len(centers),
-    )
+    points, weights = as_block(points), as_block(weights)
+    n, k = len(points), len(centers)
     centers = np.array(centers, np.float64, order="C")
     if before is None:
         weight, labels, squares = np.zeros(k), np.zeros(n, np.int64), np.zeros(n)

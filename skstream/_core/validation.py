@@ -85,6 +85,10 @@ def check_values(X: Rows, where: str, allow_nan: bool, names: Any = None) -> Non
         return
     if X.size <= _FEW and math.hypot(*X.ravel().tolist()) <= _LARGEST:
         return
+    if type(X) is np.ndarray and X.dtype == np.float64 and X.flags.forc:
+        values = X.ravel("K")  # one pass over memory, where the extremes take two
+        if np.einsum("i,i", values, values) <= _LARGEST**2:
+            return
     if float(X.min()) >= -_LARGEST and float(X.max()) <= _LARGEST:
         return
     for rows in row_blocks(len(X), X.size // len(X)):

@@ -31,6 +31,11 @@ def is_wide(factors: Floats) -> bool:
     return factors.shape[1] >= (32 if factors.ndim == 3 else 16)
 
 
+def is_very_wide(factors: Floats) -> bool:
+    """Tell whether covariances are matrices so large that BLAS beats the kernels."""
+    return factors.ndim == 3 and factors.shape[1] >= 96
+
+
 @kernel
 def factorize(work: Floats, out: Floats) -> Bools:
     """Fill the upper triangles of `out`; tell which are positive definite.

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.blocks import as_block, map_threads, row_blocks, serial_blas, slices
 from .._core.moments import Moments, merge
 from .._core.typing import Floats, Ints, Rows
-from ._components import Components, is_wide, log_norms
+from ._components import Components, is_very_wide, is_wide, log_norms
 from ._kernels import Found, Mixture, sweep, to_responsibilities
 from ._missing import has_gaps, split_rows
 from ._separation import NEGLIGIBLE, Groups, is_out, separate
@@ -20,7 +20,6 @@ from ._tables import (
     complete_distances,
     distances,
     expected_sums,
-    is_very_wide,
     weighted_sums,
     whitened_means,
     wide_squares,
@@ -42,9 +41,8 @@ class _Evaluator:
         self.mixture = Mixture(
             *blocks, log_norms(components), bounds.apart, bounds.stretch
         )
-        is_crowded = (
-            not len(bounds.apart) and is_wide(blocks[1]) and len(X) >= _FEW_ROWS
-        )
+        is_large = is_wide(components.factors) and len(X) >= _FEW_ROWS
+        is_crowded = is_large and not len(bounds.apart)
         self._is_tabled = is_crowded or is_very_wide(components.factors)
         self._whitened = whitened_means(components) if is_crowded else None
 
@@ -54,13 +52,12 @@ class _Evaluator:
         """Evaluate a block. One that comes with `groups` is known to be complete."""
         if groups is None and has_gaps(block):
             return self._with_gaps(block, weights)
-        # Groups from an earlier step may have been made with bounds, or without.
+        # Groups from an earlier step may have been made when there were no bounds.
         if groups is None or len(groups.ends) < len(self.separation.offsets):
             groups = self.separation.group(block)
         if self._is_tabled:
-            return self._by_table(
-                block, weights, self._table(block, groups), weighted_sums
-            )
+            table = self._table(block, groups)
+            return self._by_table(block, weights, table, weighted_sums)
         found = self._blank(len(block), weights)
         weights = _NO_WEIGHTS if weights is None else as_block(weights)
         sweep(block, weights, groups, self.mixture, found)

@@ -47,9 +47,8 @@ class Fit(NamedTuple):
 
 
 def _group_part(components: Components, n_jobs: int | None, part: Part) -> Part:
-    return part._replace(
-        groups=group_rows(part.rows, part.has_gaps, components, n_jobs)
-    )
+    groups = group_rows(part.rows, part.has_gaps, components, n_jobs)
+    return part._replace(groups=groups)
 
 
 def _e_step_part(
@@ -89,9 +88,9 @@ def run_em(
     """
     kind, tol = settings.covariance_type, settings.tol
     over_parts = _PartitionedEStep(data.parts, settings.n_jobs)
-    tied = (
-        tied_e_step(data.parts, components, settings.n_jobs) if kind == "tied" else None
-    )
+    tied = None
+    if kind == "tied":
+        tied = tied_e_step(data.parts, components, settings.n_jobs)
 
     def expect(components: Components, summed: bool) -> tuple[Moments, float]:
         return (tied and tied(components)) or over_parts(components, summed)
@@ -115,7 +114,7 @@ def run_em(
         qualities.append((log_likelihood / n, mdl, fisher(components)))
         if converged:
             break
-    if tied:  # a stream that goes on from here may replace a component
+    if tied:  # a stream may replace a component, so each needs its own cross products
         moments = over_parts(before, True)[0]
     fit = Fit(components, moments, log_likelihood, np.array(bounds[1:]), converged)
     return fit._replace(qualities=np.array(qualities), **data.overview._asdict())

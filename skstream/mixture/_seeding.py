@@ -195,11 +195,10 @@ def _seed_part(
     if sample is None:
         return None
     rng, n = deepcopy(rng), len(sample.points)
-    rows = (
-        np.vstack([sample.points, sample.named]) if len(sample.named) else sample.points
-    )
+    points, weights, named = sample
+    rows = np.vstack([points, named]) if len(named) else points
     rows = borrow_values(rows, overview.features)
-    sample = Sample(rows[:n], sample.weights, rows[n:])
+    sample = Sample(rows[:n], weights, rows[n:])
     return _start(sample, overview, settings, given, attempt, rng), rng
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._core.blocks import as_block
 from .._core.compile import reduction, subroutine
 from .._core.typing import Floats, Ints, Rows
-from ._components import Components, is_wide, log_norms, whiten
+from ._components import Components, is_very_wide, is_wide, log_norms, whiten
 
 # In learning, a responsibility below exp(this), 2e-22, is zero: no sum would feel it.
 NEGLIGIBLE = -50.0
@@ -22,7 +22,7 @@ NEGLIGIBLE = -50.0
 _LEAST_ROWS = 32
 _LEAST_PAIRS = 8000
 _MAX_CELLS = 2**22
-# On wide rows, tables beat the bounds unless those rule out this share of the pairs.
+# The wide kernels beat the bounds unless those rule out this share of the pairs.
 _LEAST_OUT = 2 / 3
 _PROBES = 128
 
@@ -135,8 +135,6 @@ def separate(components: Components, X: Rows) -> Separation:
         slopes = (means - means[0]) / (weights @ variances)
         offsets = (slopes * (means[0] + (means - means[0]) / 2)).sum(axis=1)
         bounds = Separation(apart, stretch, slopes, offsets)
-        return (
-            bounds
-            if not is_wide(factors) or _pays(bounds, components, X)
-            else NO_SEPARATION
-        )
+        if is_wide(factors) and not is_very_wide(factors):
+            return bounds if _pays(bounds, components, X) else NO_SEPARATION
+        return bounds

@@ -9,7 +9,7 @@ from .._core.blocks import as_block
 from .._core.gaussian import LOWEST_LOG_DENSITY
 from .._core.moments import Moments
 from .._core.typing import Floats
-from ._components import Components, is_wide, log_norms
+from ._components import Components, is_very_wide, is_wide, log_norms
 from ._kernels import SMALLEST, fill_distances, to_responsibilities
 from ._missing import complete, has_gaps, split_rows
 from ._wide import (
@@ -19,15 +19,9 @@ from ._wide import (
     gather_gaps,
 )
 
-# From this many features on, BLAS beats the kernels on full covariances.
-_VERY_WIDE = 96
 # Means that share a covariance may be whitened about one origin if their squared
 # distances from it are below this. Differences of squares then keep ten digits.
 FAR = 1e6
-
-
-def is_very_wide(factors: Floats) -> bool:
-    return factors.ndim == 3 and factors.shape[1] >= _VERY_WIDE
 
 
 def wide_squares(rows: Floats, mean: Floats, factor: Floats) -> Floats:
@@ -51,7 +45,7 @@ def whitened_means(components: Components) -> Floats | None:
 def complete_distances(
     block: Floats, means: Floats, factors: Floats, whitened: Floats | None = None
 ) -> Floats:
-    """Return squared Mahalanobis distances. With `whitened_means`, rows are so once."""
+    """Return squared Mahalanobis distances. With `whitened_means`, whiten rows once."""
     table = np.empty((len(means), len(block)))
     if whitened is not None:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -4,7 +4,8 @@ With one precision P and gaps g from an origin, component j's squared distance i
 g'Pg - 2 g'P m_j + m_j'P m_j. The first term is the same for all, so shares follow from
 one thin product, and its sum over the rows follows from their total scatter. That total
 is also the scatter within the components plus that between them, which gives the M-step
-its cross products. Both differences cancel if the means lie far apart for their width.
+its cross products. Both differences cancel if the means lie far apart for their width,
+or if features are collinear.
 """
 
 from functools import partial
@@ -39,15 +40,13 @@ def _linear_part(
 
     def block_sums(rows: slice) -> tuple[Moments, float]:
         block, weights = as_block(part.rows[rows]), part.weights[rows]
+        n, scores = len(block), np.empty(len(block))
         with np.errstate(all="ignore"):  # a row without weight may lie anywhere
-            table, n = slopes @ (block - components.means[0]).T, len(block)
-        to_responsibilities(
-            table, n, norms, NEGLIGIBLE, scores := np.empty(n), np.empty(n)
-        )
+            table = slopes @ (block - components.means[0]).T
+        to_responsibilities(table, n, norms, NEGLIGIBLE, scores, np.empty(n))
         table *= weights
-        return diagonal_sums(block, table, components.means), float(
-            (scores * weights).sum()
-        )
+        scores *= weights
+        return diagonal_sums(block, table, components.means), float(scores.sum())
 
     return combine(map_threads(block_sums, cut_rows(part.rows, components), n_jobs))
 
@@ -68,13 +67,12 @@ class TiedEStep:
         The cross products are right only in sum: the first component has them all.
         """
         (weight,), (mean,), (total,) = self._total
-        factor = components.factors[0]
+        factor, gap = components.factors[0], mean - components.means[0]
+        whitened = whitened_means(components)
         with np.errstate(all="ignore"):
-            gap = (mean - components.means[0]) @ factor
-            squares = ((total @ factor) * factor).sum() + weight * gap @ gap
-        if (
-            whitened := whitened_means(components)
-        ) is None or not squares < FAR * weight:
+            about = total / weight + np.outer(gap, gap)
+            terms = about * (factor @ factor.T)  # of the mean of g'Pg
+        if whitened is None or not terms.trace() < FAR:
             return None
         task = partial(_linear_part, components, whitened, self._n_jobs)
         sums, log_likelihood = combine(self._parts.map(task))
@@ -82,7 +80,9 @@ class TiedEStep:
         scatter = np.zeros(components.factors.shape)
         scatter[0] = total - gaps.T @ gaps
         np.einsum("jff->jf", scatter)[:] = sums.scatter
-        return sums._replace(scatter=scatter), log_likelihood - float(squares) / 2
+        return sums._replace(scatter=scatter), log_likelihood - weight * float(
+            terms.sum()
+        ) / 2
 
 
 def tied_e_step(

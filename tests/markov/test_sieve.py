@@ -65,7 +65,7 @@ def crowded(rng):
     decay=st.sampled_from([0, 0.05]),
     cap=st.sampled_from([70, 999]),
     unit=st.sampled_from([1, 2.0**-300, 2.0**200]),
-    fault=st.sampled_from([None, "shift", "gaps", "far", "thresholds"]),
+    fault=st.sampled_from([None, "shift", "gaps", "far", "thresholds", "again"]),
 )
 def test_sifting_changes_no_bit(seed, metric, center, decay, cap, unit, fault):
     X = crowded(rng := np.random.default_rng(seed))
@@ -76,6 +76,8 @@ def test_sifting_changes_no_bit(seed, metric, center, decay, cap, unit, fault):
         X[rng.random(X.shape) < 0.002] = np.nan
     elif fault == "far":
         X[rng.integers(900, size=4), 3] = 1e6, -1e12, 1e25, 1e35
+    elif fault == "again":
+        X = np.tile(X[:300], (3, 1))
     X *= unit
     threshold *= unit ** {"euclidean": 1, "sqeuclidean": 2, "cosine": 0}[metric]
     whole, parts = (
@@ -99,6 +101,15 @@ def test_crowded_rows_are_sifted_but_short_chunks_are_not(metric, tiles):
     assert not tiles
     assert_array_equal(emm.set_params(n_jobs=2).fit(X).labels_, labels)
     assert sum(tiles) > 400
+
+
+@pytest.mark.parametrize("metric", THRESHOLDS)
+def test_sifted_rows_that_start_no_state_leave_no_spare_room(metric, tiles):
+    emm = EMM(THRESHOLDS[metric], metric=metric, center="medoid").fit(DIGITS)
+    centers = emm.cluster_centers_
+    tiles.clear()
+    assert_array_equal(emm.partial_fit(DIGITS).cluster_centers_, centers)
+    assert tiles
 
 
 def test_separated_states_are_left_to_the_quicker_ways(tiles):

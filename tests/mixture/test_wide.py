@@ -81,19 +81,23 @@ def test_a_far_component_changes_nothing_for_the_near_ones(kind, far):
     assert_allclose(moved.score_samples(X), near.score_samples(X), atol=1e-4)
 
 
-@pytest.mark.parametrize("gaps", [False, True])
-def test_a_tied_stream_goes_on_as_without_the_short_cut(gaps, monkeypatch):
-    X, weights = DIGITS[:, :40] + 1e4, np.arange(1797.0) % 3
+@pytest.mark.parametrize("fault", [None, "gaps", "collinear"])
+def test_a_tied_stream_goes_on_as_without_the_short_cut(fault, monkeypatch):
+    X, weights, gaps = DIGITS[:, :40] + 1e4, np.arange(1797.0) % 3, fault == "gaps"
+    if fault == "collinear":
+        X[::5] += 500
+        X[:, 0] = X[:, 1] + X[:, 2]
     X[np.arange(40 * gaps) * 3 + 1, np.arange(40 * gaps)] = np.nan  # one in each
 
     def run():
         model = EMGaussianMixture(4, covariance_type="tied", random_state=0)
         model.fit(X[:1200], sample_weight=weights[:1200])
-        return model._state.fit.moments, model.partial_fit(X[1200:])
+        return model.history_, model._state.fit.moments, model.partial_fit(X[1200:])
 
-    moments, ours = run()
+    history, moments, ours = run()
     monkeypatch.setattr(TiedEStep, "__call__", lambda *_: None)
-    expected, plain = run()
+    steps, expected, plain = run()
+    assert_allclose(history["log_likelihood"], steps["log_likelihood"], rtol=1e-11)
     assert_allclose(moments.scatter, expected.scatter, atol=1e-5)
     assert_allclose(ours.covariances_, plain.covariances_, atol=1e-8)
     assert ours.mdl_ == pytest.approx(plain.mdl_, rel=1e-10)

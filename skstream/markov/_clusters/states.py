@@ -117,16 +117,11 @@ def learn_states(
             block, sieves = as_block(X[start : start + _BLOCK // d + 1]), None
             grid = empty_grid(len(block), d, len(room.ids))
             done = learn(room, n, block, *settings, grid, None, *found)
-        n_done, n, next_id, scale = done
+        n_done, is_full, n, next_id, scale = done
         if (next_id, scale) != (room.next_id, room.scale):
             room = room._replace(next_id=next_id, scale=scale)
         start += n_done
-        if n_done == len(block):
-            continue
-        if n < len(room.ids) or n >= rules.max_states:
-            # The other ways get another try whenever the rows have doubled.
-            sifted_until = start + max(start, _LEAST_SIFTED)
-        else:
+        if is_full:
             capacity = min(n + n_rows - start, n + n // 2 + 25, rules.max_states)
             check_memory(
                 4.0 * d * capacity,
@@ -134,6 +129,9 @@ def learn_states(
                 f"Raise threshold or lower max_states. {REDUCE}",
             )
             room, sieves = _widened(room, capacity), None
+        elif n_done < len(block):
+            # The other ways get another try whenever the rows have doubled.
+            sifted_until = start + max(start, _LEAST_SIFTED)
     if room.next_id == states.next_id:
         return room
     # A new state takes the place of an evicted one, out of order.
@@ -165,11 +163,11 @@ def learn_rows(
     labels: Ints,
     bits: Floats,
     evicted: Ints,
-) -> tuple[int, int, int, float]:
+) -> tuple[int, bool, int, int, float]:
     """Overwrite the n states in `room` and the last three arrays.
 
     Stop if there is no room for a state, or a sieve is due. Return the number of rows
-    done, and the new n, next id and scale.
+    done, whether room ran out, and the new n, next id and scale.
     """
     centers, thresholds, counts = room.centers, room.thresholds, room.counts
     (d, capacity), next_id, scale = centers.shape, room.next_id, room.scale
@@ -182,7 +180,7 @@ def learn_rows(
     search = start_search(centers, n, reach, reach - low, root, grid)
     for i in range(len(X)):
         if sieve is None and is_due(search.tallies[1], i, X, n):
-            return i, n, next_id, scale
+            return i, False, n, next_id, scale
         observed, labels[i] = 0, -1
         for f in range(d):
             row[f] = X[i, f]
@@ -195,7 +193,7 @@ def learn_rows(
         j, distance = _least_margin(room, search, n_found)
         joins = j >= 0 and distance < thresholds[j]
         if not joins and n == capacity and n < rules.max_states:
-            return i, n, next_id, scale
+            return i, True, n, next_id, scale
         scale = fade_states(room, n, scale, rules.fade)
         if not joins:
             if n_found < n:
@@ -232,7 +230,7 @@ def learn_rows(
         counts[j] += 1.0 / scale
         add_row(spreads, j, row, 1.0 / scale)
         labels[i] = room.ids[j]
-    return len(X), n, next_id, scale
+    return len(X), False, n, next_id, scale
 
 
 @inner

@@ -160,7 +160,7 @@ def _join(
     room = States(*fields)
     labels, bits, starts = np.empty(1, np.int64), np.empty(1), np.empty(1, np.bool_)
     bits[0], starts[0], n, none = 0.0, False, len(old.ids), np.empty(0, np.int64)
-    n_done, _, _, scale = learn_rows(
+    n_done, _, _, _, scale = learn_rows(
         room, n, X, metric, root, rules, grid, None, labels, bits, none
     )
 
