@@ -69,9 +69,8 @@ class _Finder:
         A row in its cluster's core is in no danger of being cut off from its cell
         by a boundary, so any cell within reach will do. Others get the nearest.
         """
-        edge = gaps >= self._boundaries.cores[labels]
-        n_inner = len(X) - np.count_nonzero(edge)
-        if self.cells.size and n_inner > max(self.cells.size, len(X) / 2):
+        is_long = 0 < self.cells.size < len(X)
+        if is_long and (edge := gaps >= self._boundaries.cores[labels]).mean() < 0.5:
             trees = KDTrees(self._means, self._ends)
             found, least = trees.guess(X, trees.roots[labels])
             rows = (edge | (least > self._reach)).nonzero()[0]
