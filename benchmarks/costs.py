@@ -44,7 +44,7 @@ def streams(scale):
 def scaling(scale):
     columns = "Rows", "Seconds", "Peak MB", "State, kB"
     table(
-        "Ten times the rows: chunks of 10,000, but trajectories in one fit",
+        "Growth with the rows: chunks of 10,000, but trajectories in one fit",
         "",
         *columns,
     )

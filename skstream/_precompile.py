@@ -16,7 +16,7 @@ from .trajectory import SplineTrajectoryKMeans, SplineTrajectoryMixture
 def precompile() -> str:
     """Compile all kernels into the cache, as when building a container image.
 
-    It takes about a minute. Later processes then start at once, even if they may not
+    It takes a minute or two. Later processes then start at once, even if they may not
     write to the cache. Compiled code is specific to a kind of processor.
 
     Returns

@@ -26,6 +26,11 @@ def test_examples_run_without_warnings_and_fit_a_model(name):
     assert any(hasattr(v, "labels_") or hasattr(v, "alarms_") for v in scope.values())
 
 
+def test_the_readme_shows_what_its_example_prints(capsys):
+    exec(EXAMPLES["README-0"], {})
+    assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "README.md").read_text()
+
+
 def run_script(name, *arguments, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     runpy.run_path(str(ROOT / "docs/examples" / name), run_name="__main__")

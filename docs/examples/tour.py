@@ -1,4 +1,4 @@
-"""The five estimators on real data that statsmodels and scikit-learn bundle.
+"""Five of the estimators on real data that statsmodels and scikit-learn bundle.
 
 It saves an overview as skstream-tour.png, or as the .png, .pdf or .svg file given.
 """
