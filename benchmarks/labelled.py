@@ -1,14 +1,14 @@
 """Series with labelled anomalies, and how a detector is scored on them."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from measure import REFERENCE
 from sklearn.metrics import average_precision_score
 
 from skstream import EMMDetector
 
-FOLDER = REFERENCE / "anomaly"
+FOLDER = Path(__file__).parents[2] / "shared/reference/anomaly"
 # In NAB's standard profile, beside 1 for a hit and 1 for a miss.
 FALSE_ALARM = 0.11
 
