@@ -11,7 +11,7 @@ from skstream._core.blocks import as_block
 from skstream._core.nearest import nearest, nearest_labels
 from skstream._core.screen import bound_width, frame_of, narrow_all
 
-pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore:.*encountered")]
+pytestmark = pytest.mark.kernels
 
 
 def assert_as_brute_force(X, centers):
