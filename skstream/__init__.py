@@ -9,7 +9,7 @@ from .partition import BFR, KMedoids
 from .streaming import StreamPipeline, fit_stream, load, save
 from .trajectory import SplineTrajectoryKMeans, SplineTrajectoryMixture
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 
 __all__ = [
     "BFR",

@@ -3,11 +3,13 @@
 import json
 import pickle
 import shutil
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import skstream
 from skstream import (
     EMM,
     MarkovChain,
@@ -17,6 +19,7 @@ from skstream import (
     load,
     save,
 )
+from skstream._compat.migrations import series
 
 from . import mature_models
 from .earlier_scores import score_before_0_3
@@ -48,6 +51,21 @@ def each_file(folders):
     return pytest.mark.parametrize(
         "path", sorted(paths), ids=lambda path: f"{path.parent.name}/{path.name}"
     )
+
+
+def test_releases_are_compared_as_numbers():
+    assert series("0.6") < series("0.9.0") < series("0.10.0") < series("1.0")
+
+
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "mature"], ids=["young", "mature"])
+def test_every_public_estimator_of_0_9_has_its_files(folder):
+    for pattern in ("*.pickle", "*.skstream"):
+        paths = (folder / "0.9").glob(pattern)
+        with warnings.catch_warnings(action="ignore"):  # of scikit-learn's version
+            stored = {type(open_stored(path)[0]).__name__ for path in paths}
+        # A chain has no warm-up to be past, and a young detector is "unwarmed".
+        absent = {name for name in skstream.__all__ if name[0].isupper()} - stored
+        assert absent == {"EMMDetector" if folder == FOLDER else "MarkovChain"}
 
 
 def score_of(path):
@@ -94,7 +112,7 @@ def test_a_model_past_its_warm_up_opens_and_continues(path):
     assert found["labels"] == expected["labels"]
     # Up to 0.2, a mixture added 1e-8 of the overall variance of 150 to its own.
     # Since 0.6, one that fades looks ahead and pools its covariances.
-    is_changed = path.stem == "gappy" and path.parent.name < "0.6"
+    is_changed = path.stem == "gappy" and series(path.parent.name) < (0, 6)
     assert_describes(found["after"], expected["after"], 0.15 if is_changed else 2e-6)
 
 
