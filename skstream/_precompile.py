@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._core.compile import CACHE_FOLDER, COMPLETE
+from ._core.compile import cache_folder, mark_cache_complete
 from .functional import FBPCluStream, band_depth
 from .markov import EMM, EMMDetector
 from .mixture import EMGaussianMixture
@@ -29,8 +29,7 @@ def precompile() -> str:
     OSError
         If the cache cannot be written.
     """
-    if CACHE_FOLDER is None:
-        raise OSError("No folder for the cache can be written. Set NUMBA_CACHE_DIR.")
+    folder = cache_folder()
     rng = np.random.default_rng(0)
     X = rng.standard_t(3, (6000, 8)) + 20 * rng.integers(3, size=(6000, 1))
     gappy = np.where(rng.random(X.shape) < 0.1, np.nan, X)
@@ -61,6 +60,5 @@ def precompile() -> str:
         EMMDetector().fit(gappy).predict(gappy)
         band_depth(X[:600])
         band_depth(X[:9], "bd")
-    if not (marker := CACHE_FOLDER / COMPLETE).exists():
-        marker.write_text("All kernels are here.\n")  # raises if the disk is full
-    return str(CACHE_FOLDER)
+    mark_cache_complete()
+    return str(folder)

@@ -1,96 +1,107 @@
-"""Compilation of kernels with numba, and the cache of the result.
+"""Compilation of kernels with numba, on their first use."""
 
-A kernel holds the code of those that it calls, but numba renews its cache only when its
-own file changes. So ours has a folder for each state of the package's sources.
-"""
-
-import hashlib
-import os
-import shutil
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryFile
-from typing import Any, Self, TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from numba import config, njit
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
-from numba.extending import register_jitable
-from numba.misc.appdirs import user_cache_dir
+import numba
+from numba import njit
+from numba.core import event
+from numba.extending import is_jitted, register_jitable
+
+from .report import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract"}
 # NumPy's error model drops the test for zero before each division, which would keep
 # loops from being vectorised. Nothing calls a kernel from C.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# This file marks a cache that is worth reading even where it cannot be added to.
-COMPLETE = "complete"
+
+# Why the cache cannot be used with this numba, once that has shown.
+_cache_problem: str | None = None
 
 
-def _find_folder() -> Path | None:
-    """Return the first place for the cache that is complete or can be written."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for source in (sources := sorted(filter(Path.is_file, package.rglob("*.py")))):
-        digest.update(source.read_bytes())
-    name, own = f"skstream-{digest.hexdigest()[:16]}", package / "__pycache__"
-    places = [config.CACHE_DIR, own, user_cache_dir("numba", False)] if sources else []
-    for folder in (Path(place, name).absolute() for place in places if place):
-        with suppress(OSError):
-            if not (folder / COMPLETE).exists():
-                folder.mkdir(parents=True, exist_ok=True)
-                TemporaryFile(dir=folder).close()
-            # In a shared place, other folders may belong to other installations.
-            for stale in set(own.glob("skstream-*")) - {own / name}:
-                shutil.rmtree(stale, ignore_errors=True)
-            return folder
-    return None
+def _give_up_cache(error: Exception) -> None:
+    """Say once that numba's private classes are not those that the cache expects."""
+    global _cache_problem
+    if _cache_problem is None:
+        _cache_problem = (
+            f"skstream cannot cache compiled code with numba {numba.__version__} "
+            f"({type(error).__name__}: {error}), so every process compiles again. "
+            "Results are the same. Upgrade skstream, or install an earlier numba."
+        )
+        warn(_cache_problem)
 
 
-CACHE_FOLDER = _find_folder()
+try:
+    from . import cache
+except Exception as error:
+    _give_up_cache(error)
 
 
-class _Locator:
-    """Tells numba where a kernel's files are."""
-
-    def __init__(self, function: Callable[..., Any], source: str) -> None:
-        self._module, self._py_file = function.__module__, source
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], source: str) -> Self:
-        return cls(function, source)
-
-    def get_cache_path(self) -> str:
-        return str(CACHE_FOLDER)
-
-    def ensure_cache_path(self) -> None:
-        os.makedirs(self.get_cache_path(), exist_ok=True)
-
-    def get_source_stamp(self) -> None:
-        """Give none: the folder's name is the stamp."""
-
-    def get_disambiguator(self) -> str:
-        return self._module
+def cache_folder() -> Path:
+    """Return the folder of the cache, or raise OSError if there is none."""
+    if _cache_problem is not None:
+        raise OSError(_cache_problem)
+    if cache.FOLDER is None:
+        raise OSError("No folder for the cache can be written. Set NUMBA_CACHE_DIR.")
+    return cache.FOLDER
 
 
-class _Cache(FunctionCache):
-    """A cache that a kernel can do without, as when the disk is full."""
+def mark_cache_complete() -> None:
+    """Record that the cache holds every kernel; raise OSError if one is missing."""
+    folder = cache_folder()
+    cache.mark_complete(folder)
 
-    class _impl_class(CompileResultCacheImpl):
-        _locator_classes = (_Locator,)
 
-    def load_overload(self, *args: Any) -> Any:
-        with suppress(OSError):
-            return super().load_overload(*args)
+def _is_ours(function: Callable[..., Any]) -> bool:
+    return (function.__module__ or "").startswith("skstream.")
 
-    def save_overload(self, *args: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*args)
+
+def _is_watched() -> bool:
+    """Tell whether standard error goes to a terminal or a notebook, not to a log."""
+    return "ipykernel" in sys.modules or sys.stderr.isatty()
+
+
+class _CompileNotice(event.Listener):
+    """Tells someone who is waiting for a first fit why it takes so long."""
+
+    def __init__(self) -> None:
+        self._has_compiled = False
+
+    def on_start(self, started: Any) -> None:
+        if self._has_compiled or not _is_ours(started.data["dispatcher"].py_func):
+            return
+        self._has_compiled = True
+        try:
+            cache_folder()
+            outlook = "The result is cached, so this happens only this time."
+        except OSError as error:
+            outlook = str(error)
+        # Standard error may be None, or closed.
+        with suppress(AttributeError, OSError, ValueError):
+            if _is_watched():
+                notice = "skstream is compiling, which takes some seconds."
+                print(notice, outlook, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+# numba sends this event only if it has not found the code in the cache.
+event.register("numba:compile", _CompileNotice())
 
 
 def _compile_lazily(function: Function, **options: Any) -> Function:
     compiled = njit(nogil=True, **options, **_OPTIONS)(function)
-    if CACHE_FOLDER and function.__module__.startswith("skstream."):
-        compiled._cache = _Cache(function)
+    # With NUMBA_DISABLE_JIT, `compiled` is the function itself.
+    if _cache_problem is None and is_jitted(compiled) and _is_ours(function):
+        try:
+            cache.attach(compiled, _give_up_cache)
+        except Exception as error:
+            _give_up_cache(error)
     return cast(Function, compiled)
 
 
