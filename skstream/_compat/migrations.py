@@ -180,6 +180,30 @@ def _trajectory_0_7(model: Attributes) -> None:
     _set_params(model, random_effects=None)
 
 
+def _fbp_0_10(model: Attributes) -> None:
+    """Count every window at every time step, as the centres so far have done."""
+
+    def with_step_counts(micro: Any) -> Any:
+        if micro is None or micro.step_counts.size:
+            return micro
+        size = micro.centers.shape[2]
+        return micro._replace(
+            step_counts=np.repeat(micro.counts[:, None], size, axis=1)
+        )
+
+    state = model["_state"]
+    snapshots = []
+    for snapshot in state.snapshots:
+        sets = (s._replace(micro=with_step_counts(s.micro)) for s in snapshot.sets)
+        snapshots.append(snapshot._replace(sets=tuple(sets)))
+    _replace(
+        model,
+        micro=with_step_counts(state.micro),
+        reserve=with_step_counts(state.reserve),
+        snapshots=tuple(snapshots),
+    )
+
+
 def _set_params(model: Attributes, **params: Any) -> None:
     model.update(params, _params=model["_params"] | params)
 
@@ -198,4 +222,5 @@ _MIGRATIONS: dict[tuple[Series, str], Callable[[Attributes], None]] = {
     ((0, 5), "ReclusteredEMM"): _reclustered_0_5,
     ((0, 6), "FBPCluStream"): _fbp_0_6,
     ((0, 7), "SplineTrajectoryKMeans"): _trajectory_0_7,
+    ((0, 10), "FBPCluStream"): _fbp_0_10,
 }

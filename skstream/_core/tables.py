@@ -228,6 +228,15 @@ def open_named(X: Table, order: Sequence[Any] = ()) -> Sheet | None:
     return Sheet(X.to_frame(), names)
 
 
+def index_of(X: Table) -> Any:
+    """Return pandas' index of a table, also of one that Arrow holds; or else None."""
+    if is_of(X, "pandas", "DataFrame", "Series"):
+        return X.index
+    if is_of(X, "pyarrow", "Table", "RecordBatch"):
+        return getattr(open_named(X), "index", None)
+    return None
+
+
 def check_not_a_row(X: Table) -> None:
     """Refuse a series that looks like a row of a frame, as `iterrows` gives."""
     if (

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from typing import Any, TypeAlias
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -18,13 +18,17 @@ Zone: TypeAlias = str | dt.timedelta | None
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 # Python's dates run from the year 1 to 9999.
 _DAYS = (-719_000, 2_932_000)
+_UTC_NAMES = ("UTC", "utc", "Etc/UTC")
 
 
 def iana_name(tzinfo: Any) -> str | None:
     """Return the name of a zone of zoneinfo, pytz or dateutil, if it has one."""
-    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w.*)'\)", repr(tzinfo)):
-        return found[1]
-    return getattr(tzinfo, "key", getattr(tzinfo, "zone", None))
+    if name := getattr(tzinfo, "key", None) or getattr(tzinfo, "zone", None):
+        return name
+    # dateutil shows only the file that it read, which ends in the zone's name.
+    path = re.sub(r"\\+", "/", repr(tzinfo))
+    found = re.fullmatch(r"tzfile\(['\"](?:.*zoneinfo/)?(\w[-+/\w]*)['\"]\)", path)
+    return found[1] if found else None
 
 
 def as_zone(zone: Any) -> Zone:
@@ -46,7 +50,17 @@ def as_tzinfo(zone: Zone) -> dt.tzinfo | None:
     """Undo `as_zone`."""
     if zone is None:
         return None
-    return ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(zone)
+    if not isinstance(zone, str):
+        return dt.timezone(zone)
+    try:
+        return ZoneInfo(zone)
+    except ZoneInfoNotFoundError:
+        if zone in _UTC_NAMES:
+            return dt.UTC
+        raise ValueError(
+            f"The time zone {zone!r} is not known here. If this system has no database "
+            "of time zones, run: pip install tzdata"
+        ) from None
 
 
 def offsets(zone: Zone, utc: Ints) -> Ints:

@@ -3,7 +3,7 @@
 from datetime import timedelta
 from functools import partial
 from numbers import Number
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,12 +28,14 @@ from ._macro import (
     cluster,
     cluster_slot,
     distances,
+    published,
     silhouettes,
 )
 from ._micro import AUTO, Micro, Rules, covering_distances, no_micro
 from ._online import Online, Snapshot, between, freeze
 from ._smoothing import FEWEST_SPLINES
 from ._time.clock import Clock, window_length
+from ._time.grid import Finished
 from ._time.pace import keep_pace
 from ._time.slots import find_slot
 from ._time.timing import (
@@ -88,7 +90,8 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
     same micro-clusters.
 
     NaN is a gap in a stream, and is bridged. A stream with no value in a window is
-    left out of it, and a window with no value at all is labelled -1.
+    left out of it, and a window with no value at all is labelled -1. A window in which
+    all streams lack some time steps is compared and learned on the others alone.
 
     Parameters
     ----------
@@ -112,8 +115,9 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         See `skstream.functional.band_depth`.
     n_splines : int, "auto" or None, default="auto"
         Cubic B-splines per window, at least 4. "auto" has one for every third time
-        step, but keeps the values of a window whose streams share a finer shape.
-        None, or a window under 4 rows, keeps raw values and bridges gaps by lines.
+        step, up to 512, but keeps the values of a window whose streams share a finer
+        shape. None, or a window under 4 rows, keeps raw values and bridges gaps by
+        lines.
     snapshots_per_order : int or "all", default=8
         For `summarize`, the micro-clusters are kept as they were at this many of
         the latest multiples of 1, 2, 4, ... windows. More give finer time slots
@@ -182,6 +186,11 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
     _state: _State
     window_labels_: Ints
     novelty_: Floats
+    # With metadata routing on, times go wherever the rows go.
+    __metadata_request__fit: ClassVar = {"timestamps": True}
+    __metadata_request__partial_fit: ClassVar = {"timestamps": True}
+    __metadata_request__predict: ClassVar = {"timestamps": True}
+    __metadata_request__score: ClassVar = {"timestamps": True}
 
     def __init__(
         self,
@@ -246,11 +255,11 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         laid, size = self._lay_out(X, timestamps)[0], self._size()
         if len(laid.rows) < size:
             return laid.spread(np.empty(0, np.int64), size)
-        return laid.spread(self._ask(laid, assign, self._state.macro), size)
+        return laid.spread(self._label_windows(laid), size)
 
     def predict_windows(self, X: Table, *, timestamps: Table = None) -> Ints:
         """Return the cluster of each whole window of X."""
-        return self._ask(self._lay_out(X, timestamps)[0], assign, self._state.macro)
+        return self._label_windows(self._lay_out(X, timestamps)[0])
 
     def find_windows(self, X: Table, *, timestamps: Table = None) -> Bunch:
         """Say how X falls into the whole windows that the other queries answer for.
@@ -267,7 +276,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             `starts` has the time at which each began, or None for windows in rows.
         """
         (laid, first), clock = self._lay_out(X, timestamps), self._state.timing.clock
-        windows = np.arange(len(laid.rows) // self._size())
+        windows = np.arange(laid.finished(self._size()).n_windows)
         return Bunch(
             of_row=laid.spread(windows, self._size()),
             starts=clock and clock.starts(first + windows),
@@ -284,16 +293,17 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         Returns
         -------
         ndarray of shape (n_windows, n_clusters)
-            Sums of five curves' L2 distances. A window with no value has a row of
-            NaN, and an empty cluster is infinitely far.
+            Sums of five curves' L2 distances; for a partial window, over the time
+            steps that it has seen, scaled to the whole. A window with no value has a
+            row of NaN, and an empty cluster is infinitely far.
         """
         laid = self._lay_out(X, timestamps)[0]
         check_memory(
-            len(laid.rows) // self._size() * self._params["n_clusters"],
+            laid.finished(self._size()).n_windows * self._params["n_clusters"],
             "The table of windows by clusters",
             "Ask about fewer rows at a time.",
         )
-        return self._ask(laid, distances, self._state.macro)
+        return self._ask(laid, distances, self._state.macro, np.nan)
 
     def novelty(
         self, X: Table, *, timestamps: Table = None, min_count: int = 1
@@ -317,7 +327,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         laid = self._lay_out(X, timestamps)[0]
         check_integer("min_count", min_count, 1)
         query = partial(covering_distances, int(min_count))
-        return self._ask(laid, query, self._state.sets[-1])
+        return self._ask(laid, query, self._state.sets[-1], 0.0)
 
     def summarize(
         self, start: Table = 0, stop: Table = None, n_clusters: int | None = None
@@ -368,14 +378,15 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         That is 1 - a / b, for distances a and b to the nearest and second nearest
         cluster, and 0 with one cluster. It is comparable across `n_clusters`.
         """
-        scores = self._ask(
-            self._lay_out(X, timestamps)[0], silhouettes, self._state.macro
+        laid = self._lay_out(X, timestamps)[0]
+        scores = self._ask(laid, silhouettes, self._state.macro, np.nan)
+        return mean_score(
+            scores[~np.isnan(scores)], f"whole window of {self._extent()}"
         )
-        return mean_score(scores, f"whole window of {self._extent()}")
 
     @property
     def cluster_centers_(self) -> Floats:
-        return self._ready().macro.centers.copy()
+        return published(self._ready().macro.centers)
 
     @property
     def cluster_counts_(self) -> Floats:
@@ -383,7 +394,7 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
 
     @property
     def micro_centers_(self) -> Floats:
-        return self._seen().micro.centers.copy()
+        return published(self._seen().micro.centers)
 
     @property
     def micro_counts_(self) -> Floats:
@@ -478,15 +489,21 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         found = stamped(timing.clock is not None, rows, X, timestamps)
         return lay_out_query(timing, found, self._size())
 
-    def _ask(self, laid: Laid, query: Query, clusters: Any) -> NDArray[Any]:
-        """Stack `query(boxplots, clusters)` over the whole windows."""
+    def _label_windows(self, laid: Laid) -> Ints:
+        return self._ask(laid, assign, self._state.macro, -1)
+
+    def _ask(
+        self, laid: Laid, query: Query, clusters: Any, empty: float
+    ) -> NDArray[Any]:
+        """Stack `query(boxplots, clusters)`; a window with no row gets `empty`."""
         windowing, nothing = self._windowing(), self._state.pending[:0]
 
         def answer(block: slice) -> NDArray[Any]:
             return query(windowing.plots(nothing, laid.rows, block), clusters)
 
         blocks = windowing.blocks(*laid.rows.shape)
-        return np.concatenate(list(map_threads(answer, blocks, self.n_jobs)))
+        answers = np.concatenate(list(map_threads(answer, blocks, self.n_jobs)))
+        return laid.finished(windowing.size).expand(answers, empty)
 
     def _begin(self) -> None:
         no_rows, none = np.empty((0, self.n_features_in_)), no_micro(0)
@@ -499,8 +516,8 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self._windowing()._replace(size=int(size)).check_room(self.n_features_in_)
         self._state = self._state._replace(micro=no_micro(size), reserve=no_micro(size))
 
-    def _go_online(self, n_new: int) -> Online:
-        """Prepare to learn `n_new` more windows."""
+    def _go_online(self, finished: Finished) -> Online:
+        """Prepare to learn the next windows."""
         rules = Rules(
             AUTO if isinstance(self.threshold, str) else float(self.threshold),
             int(self.max_micro_clusters),
@@ -508,12 +525,11 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             self._by_ward(),
         )
         state, per_order = self._state, self.snapshots_per_order
-        return Online(
-            state.present, state.snapshots, rules, per_order, state.n_windows + n_new
-        )
+        return Online(state.present, state.snapshots, rules, per_order, finished)
 
     def _publish(self, online: Online) -> None:
         """Take over what was learned online, and redraw the macro-clusters."""
+        online.take_snapshots(online.n_windows)
         state, k, n_learned = self._state, self.n_clusters, online.n_learned
         macro, (micro, *reserve) = state.macro, online.sets
         if n_learned >= k and n_learned > state.n_learned:
@@ -549,8 +565,9 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self.labels_ = np.full(len(rows), -1)
         if (laid := self._note_times(found, whole)) is not None:
             windowing, pending = self._windowing(), self._state.pending
-            if len(pending) + len(laid.rows) >= windowing.size:
-                self._learn_windows(windowing, pending, laid.rows)
+            finished = laid.finished(windowing.size, len(pending))
+            if finished.n_windows:
+                self._learn_windows(windowing, pending, laid.rows, finished)
                 labels = self.window_labels_
                 self.labels_ = laid.spread(labels, windowing.size, len(pending))
             pending = windowing.unfinished(pending, laid.rows)
@@ -576,9 +593,11 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             self._set_size(timing.clock.size)
         return laid
 
-    def _learn_windows(self, windowing: Windowing, pending: Floats, X: Rows) -> None:
+    def _learn_windows(
+        self, windowing: Windowing, pending: Floats, X: Rows, finished: Finished
+    ) -> None:
         blocks = windowing.blocks(len(pending) + len(X), X.shape[1])
-        online, novelty, held = self._go_online(blocks[-1].stop), [], {}
+        online, novelty, held = self._go_online(finished), [], {}
         compute = partial(windowing.plots, pending, X)
         stream = zip(blocks, map_threads(compute, blocks, self.n_jobs), strict=True)
         bar = progress(stream, self.verbose, "FBPCluStream", "block", len(blocks))
@@ -596,8 +615,8 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             return assign(plots, self._state.macro)
 
         labels = map_threads(label, blocks, self.n_jobs)
-        self.window_labels_ = np.concatenate(list(labels))
-        self.novelty_ = np.concatenate(novelty)
+        self.window_labels_ = finished.expand(np.concatenate(list(labels)), -1)
+        self.novelty_ = finished.expand(np.concatenate(novelty), 0.0)
 
     def _learn_partitions(self, parts: Partitions) -> None:
         by_clock = self._is_by_clock()
@@ -610,19 +629,15 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
             self._set_size(laid.size)
         self._state = self._state._replace(timing=laid.timing)
         windowing, n_rows = self._windowing(), int(lengths.sum())
-        n_windows = int(laid.lengths.sum()) // windowing.size
-        check_memory(
-            2 * n_windows,
-            f"The labels and novelty of {n_windows:,} windows",
-            "Raise window_size, or use partial_fit.",
-        )
-        online = self._go_online(n_windows)
+        online = self._go_online(laid.finished)
         plots = PartitionedPlots(windowing, parts, laid)
         batches = progress(
             plots, self.verbose, "FBPCluStream", "batch", len(plots.batches)
         )
-        self.novelty_ = np.concatenate([online.learn(batch) for batch in batches])
+        novelty = np.concatenate([online.learn(batch) for batch in batches])
+        self.novelty_ = laid.finished.expand(novelty, 0.0)
         self._publish(online)
         self._check_fit(n_rows)
-        self.window_labels_ = plots.ask(assign, self._state.macro)
+        labels = plots.ask(assign, self._state.macro)
+        self.window_labels_ = laid.finished.expand(labels, -1)
         self._state = self._state._replace(pending=plots.unfinished())

@@ -1,7 +1,13 @@
 """Micro-clusters of boxplots.
 
-Kernels take boxplots flat, and centres also as columns, (5 * window_size, n), so that
-their loops run across the centres.
+A partial window, such as the day on which a log begins, teaches only the time steps
+that it has seen. So a micro-cluster counts its windows at each step, and its centre is
+at each step the mean of those that saw it.
+
+Where none of them did, the centre holds a *stand-in*: the value of the nearest
+micro-cluster that has seen the step. A whole window is then still compared at every
+step, and an odd afternoon cannot hide beside a micro-cluster that saw only a morning.
+Stand-ins never enter a mean. At a step that no micro-cluster has seen, all are NaN.
 """
 
 import math
@@ -9,13 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compile import kernel
-from .._core.typing import Floats, Ints
+from .._core.compile import kernel, subroutine
+from .._core.typing import Bools, Floats, Ints
+from ._distances import (
+    ALL_SEEN,
+    as_columns,
+    as_rows,
+    boxplot_distances,
+    measure,
+    seen_steps,
+)
 
 AUTO = -1.0
 GONE = -1
-# Columns are padded to a multiple of this, so that vector loops leave no remainder.
-_PAD = 16
 
 
 class Micro(NamedTuple):
@@ -24,6 +36,19 @@ class Micro(NamedTuple):
     centers: Floats  # (n, 5, window_size)
     counts: Floats  # (n,)
     updated: Ints  # (n,), the number of the last window that joined
+    # (n, window_size), the windows that saw each time step. The default only lets
+    # earlier releases' models open, until their migration fills it in.
+    step_counts: Floats = np.empty((0, 0))
+
+    def take(self, which: Bools) -> "Micro":
+        """Return some of the micro-clusters."""
+        return Micro._make(field[which] for field in self)
+
+    def seen_centers(self) -> Floats:
+        """Return the centres with NaN in place of stand-ins."""
+        if self.step_counts.all():
+            return self.centers
+        return np.where(self.step_counts[:, None] > 0, self.centers, np.nan)
 
 
 class Rules(NamedTuple):
@@ -47,65 +72,31 @@ class Step(NamedTuple):
 class _Room(NamedTuple):
     """Micro-clusters being learned. Each stays in one place; spare places count 0."""
 
-    centers: Floats
-    columns: Floats
+    centers: Floats  # flat, and NaN in place of stand-ins
+    columns: Floats  # the same as columns, with stand-ins
     counts: Floats
+    step_counts: Floats  # as columns
     updated: Ints
-    gaps: Floats  # the distances between places
+    gaps: Floats  # the distances between places, on the steps that both have seen
     places: Ints  # those in use, in order of creation, and then the spare ones
+    # Whether a centre or a window lacks a step. If not, there is nothing to mask.
+    is_partial: bool
 
 
 def no_micro(window_size: int) -> Micro:
     """Return an empty set of micro-clusters."""
-    return Micro(np.empty((0, 5, window_size)), np.empty(0), np.empty(0, np.int64))
-
-
-def _flatten(plots: Floats, n_spare: int = 0) -> Floats:
-    """Copy boxplots into rows, followed by `n_spare` of zeros."""
-    rows = np.zeros((len(plots) + n_spare, 5 * plots.shape[2]))
-    rows[: len(plots)] = plots.reshape(len(plots), rows.shape[1])
-    return rows
-
-
-def _as_columns(centers: Floats, n_spare: int = 0) -> Floats:
-    n_spare += -(len(centers) + n_spare) % _PAD
-    return _flatten(centers, n_spare).T.copy()
-
-
-@kernel
-def _measure(plots: Floats, columns: Floats, n: int, table: Floats) -> None:
-    """Overwrite `table` with distances to at least the first n columns.
-
-    Each is the sum of five curves' L2 distances.
-    """
-    size, width = len(columns) // 5, n + -n % _PAD
-    squares = np.empty(width)
-    for i in range(len(plots)):
-        for j in range(width):
-            table[i, j] = squares[j] = 0.0
-        for c in range(5):
-            for t in range(c * size, (c + 1) * size):
-                value = plots[i, t]
-                for j in range(width):
-                    gap = value - columns[t, j]
-                    squares[j] += gap * gap
-            for j in range(width):
-                table[i, j] += math.sqrt(squares[j])
-                squares[j] = 0.0
-
-
-def boxplot_distances(plots: Floats, centers: Floats) -> Floats:
-    """Return (n_plots, n_centers) distances between boxplots."""
-    columns = _as_columns(centers)
-    table = np.empty((len(plots), columns.shape[1]))
-    _measure(_flatten(plots), columns, len(centers), table)
-    return table[:, : len(centers)]
+    return Micro(
+        centers=np.empty((0, 5, window_size)),
+        counts=np.empty(0),
+        updated=np.empty(0, np.int64),
+        step_counts=np.empty((0, window_size)),
+    )
 
 
 def covering_distances(min_count: int, plots: Floats, micro: Micro) -> Floats:
     """Return the distance within which micro-clusters hold `min_count` windows.
 
-    That is all of them, if they hold fewer. A boxplot of NaN gets 0.
+    That is all of them, if they hold fewer. A boxplot with nothing to compare gets 0.
     """
     table = boxplot_distances(plots, micro.centers)
     order = table.argsort(axis=1)
@@ -114,27 +105,33 @@ def covering_distances(min_count: int, plots: Floats, micro: Micro) -> Floats:
     return np.nan_to_num(table[rows, order[rows, is_enough.argmax(axis=1)]])
 
 
-def absorb(micro: Micro, plots: Floats, first_window: int, rules: Rules) -> Step:
-    """Learn consecutive windows' boxplots."""
-    n = len(micro.counts)
+def absorb(micro: Micro, plots: Floats, windows: Ints, rules: Rules) -> Step:
+    """Learn boxplots, of which none is all NaN. `windows` has their rising numbers."""
+    n, _, size = micro.centers.shape
     spare = min(len(plots), rules.max_size + 1 - n)
-    columns = _as_columns(micro.centers, spare)
+    columns = as_columns(micro.centers, spare)
     room = _Room(
-        _flatten(micro.centers, spare),
-        columns,
-        np.concatenate([micro.counts, np.zeros(spare)]),
-        np.concatenate([micro.updated, np.zeros(spare, np.int64)]),
-        np.zeros((n + spare, columns.shape[1])),
-        np.arange(n + spare),
+        centers=as_rows(micro.seen_centers(), spare),
+        columns=columns,
+        counts=np.concatenate([micro.counts, np.zeros(spare)]),
+        step_counts=as_columns(micro.step_counts, spare),
+        updated=np.concatenate([micro.updated, np.zeros(spare, np.int64)]),
+        gaps=np.zeros((n + spare, columns.shape[1])),
+        places=np.arange(n + spare),
+        is_partial=not (micro.step_counts.all() and seen_steps(plots).all()),
     )
-    _measure(room.centers[:n], columns, n, room.gaps)
-    moves, least = np.arange(n), np.full(len(plots), np.inf)
-    n, n_below_cap = _absorb(
-        room, n, _flatten(plots), first_window, rules, moves, least
-    )
+    mask = room.step_counts if room.is_partial else ALL_SEEN
+    measure(room.centers[:n], columns, mask, n, room.gaps)
+    moves = np.arange(n)
+    least = np.full(len(plots), np.inf)
+    n, n_below_cap = _absorb(room, n, as_rows(plots), windows, rules, moves, least)
     used = room.places[:n]
-    centers = room.centers[used].reshape(n, *plots.shape[1:])
-    learned = Micro(centers, room.counts[used], room.updated[used])
+    learned = Micro(
+        centers=columns.T[used].reshape(n, 5, size),
+        counts=room.counts[used],
+        updated=room.updated[used],
+        step_counts=room.step_counts.T[used],
+    )
     moves = np.where(moves == GONE, GONE, np.argsort(room.places)[moves])
     return Step(learned, moves, least, n_below_cap)
 
@@ -193,59 +190,130 @@ def _evict(
     return gone, heir
 
 
+@subroutine
+def _pool(room: _Room, into: int, plot: Floats, source: int) -> None:
+    """Pool `plot` into a place, at the time steps that it has seen.
+
+    It is the centre of the place `source`, or one window's boxplot if that is GONE.
+    """
+    centers = room.centers
+    step_counts = room.step_counts
+    size = len(step_counts)
+    if room.counts[into] == 0:
+        for t in range(size):
+            step_counts[t, into] = 0.0
+        for row in range(len(plot)):
+            centers[into, row] = np.nan
+    room.counts[into] += 1.0 if source == GONE else room.counts[source]
+    for t in range(size):
+        if math.isnan(plot[t]):
+            continue
+        is_new = step_counts[t, into] == 0
+        count = 1.0 if source == GONE else step_counts[t, source]
+        step_counts[t, into] += count
+        fraction = count / step_counts[t, into]
+        for row in range(t, len(plot), size):
+            old = 0.0 if is_new else centers[into, row]
+            mean = old + fraction * (plot[row] - old)
+            centers[into, row] = room.columns[row, into] = mean
+
+
+@subroutine
+def _renew_stand_ins(room: _Room, n: int) -> None:
+    """Overwrite `room.columns` at the time steps that a micro-cluster has not seen."""
+    step_counts = room.step_counts
+    size = len(step_counts)
+    donors = np.empty(n, np.int64)
+    for t in range(size):
+        n_donors = 0
+        for place in room.places[:n]:
+            if step_counts[t, place] > 0:
+                donors[n_donors] = place
+                n_donors += 1
+        if n_donors == n:
+            continue
+        for place in room.places[:n]:
+            if step_counts[t, place] > 0:
+                continue
+            nearest = GONE
+            for donor in donors[:n_donors]:
+                if (
+                    nearest == GONE
+                    or room.gaps[place, donor] < room.gaps[place, nearest]
+                ):
+                    nearest = donor
+            for row in range(t, 5 * size, size):
+                stand_in = np.nan if nearest == GONE else room.columns[row, nearest]
+                room.columns[row, place] = stand_in
+
+
 @kernel
 def _absorb(
     room: _Room,
     n: int,
     plots: Floats,
-    first_window: int,
+    windows: Ints,
     rules: Rules,
     moves: Ints,
     leasts: Floats,
 ) -> tuple[int, int]:
-    """Learn the boxplots in place, skipping those of NaN; return n and n_below_cap.
+    """Learn the boxplots in place; return n and n_below_cap.
 
     `moves` follows the places of the first n, and `leasts` is overwritten.
     """
-    centers, columns, counts, updated, gaps, places = room
-    found, n_below_cap = np.empty((1, columns.shape[1])), 0
+    centers, columns, counts, step_counts, updated, gaps, places, is_partial = room
+    all_seen = step_counts[:0]
+    mask = step_counts if is_partial else all_seen
+    found = np.empty((1, columns.shape[1]))
+    comparable = np.empty((1, len(columns)))
+    n_below_cap = 0
     n_touched = n  # places that are, or have been, in use
     floor = 0.0  # no two centres are closer, which spares most searches for the pair
     for w in range(len(plots)):
-        n_below_cap += n < rules.max_size
-        if plots[w, 0] != plots[w, 0]:
-            continue
-        _measure(plots[w : w + 1], columns, n_touched, found)
-        now, into, least = first_window + w, 0, np.inf
+        if n < rules.max_size:
+            n_below_cap += 1
+        compared = plots[w : w + 1]
+        if is_partial:  # leave out the steps that no micro-cluster has seen
+            for row in range(len(columns)):
+                is_known = not math.isnan(columns[row, places[0]])
+                comparable[0, row] = plots[w, row] if is_known else np.nan
+            compared = comparable
+        measure(compared, columns, all_seen, n_touched, found)
+        into = 0
+        least = np.inf
         for j in range(n):
             if found[0, places[j]] < least:
-                into, least = places[j], found[0, places[j]]
-        leasts[w], threshold = least, rules.threshold
+                into = places[j]
+                least = found[0, into]
+        leasts[w] = least
+        threshold = rules.threshold
         if threshold == AUTO and n > 1:
             floor = floor if least < floor else _closest_pair(gaps, places[:n])[2]
             threshold = floor
         if not (least == 0 or least < threshold):
-            into, n = places[n], n + 1
+            into = places[n]
+            n += 1
             n_touched = max(n_touched, n)
 
         # Add the window and then, over the cap, the younger of the pair to merge.
-        plot, count, when = plots[w], 1.0, now
+        source = GONE
         while into != GONE:
-            is_new = counts[into] == 0
-            counts[into] += count
-            updated[into] = when if is_new else max(updated[into], when)
-            share = count / counts[into]
-            for t in range(len(plot)):
-                old = 0.0 if is_new else centers[into, t]
-                centers[into, t] = columns[t, into] = old + share * (plot[t] - old)
-            _measure(centers[into : into + 1], columns, n_touched, found)
+            plot = plots[w] if source == GONE else centers[source]
+            when = windows[w] if source == GONE else updated[source]
+            updated[into] = when if counts[into] == 0 else max(updated[into], when)
+            _pool(room, into, plot, source)
+            measure(centers[into : into + 1], columns, mask, n_touched, found)
             for j in range(n_touched):
                 gaps[into, j] = gaps[j, into] = found[0, j]
                 if found[0, j] < floor and j != into:
                     floor = found[0, j]
             if n <= rules.max_size:
                 break
-            gone, into = _evict(room, n, now - rules.max_age, rules.by_ward, moves)
-            plot, count, when = centers[gone], counts[gone], updated[gone]
-            counts[gone], n = 0.0, n - 1
+            expiry = windows[w] - rules.max_age
+            source, into = _evict(room, n, expiry, rules.by_ward, moves)
+            n -= 1
+        if source != GONE:
+            counts[source] = 0.0
+        if is_partial:
+            _renew_stand_ins(room, n)
     return n, n_below_cap

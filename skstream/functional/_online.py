@@ -5,15 +5,18 @@ micro-clusters, the one that it has become by the next snapshot, so a slot is
 summarised as finely as the stream was at the slot's end.
 """
 
+from collections import deque
 from collections.abc import Collection
-from itertools import pairwise, zip_longest
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.limits import check_memory
 from .._core.typing import Floats, Ints
+from ._distances import seen_steps, zero_unseen
 from ._micro import AUTO, GONE, Micro, Rules, absorb
+from ._time.grid import Finished
 
 # Windows per kernel call, each of which may need room for a new micro-cluster.
 _MAX_STEP = 1024
@@ -85,17 +88,23 @@ def thin(snapshots: list[Snapshot], times: Collection[int]) -> list[Snapshot]:
 
 
 def _subtract(upper: Micro, lower: Frozen) -> Micro:
-    """Return the micro-clusters of the windows that `upper` has gained on `lower`."""
+    """Return the micro-clusters of the windows that `upper` has gained on `lower`.
+
+    At a time step that none of these has seen, `upper`'s value stands in.
+    """
     alive = lower.heirs != GONE
-    heirs, weights = lower.heirs[alive], lower.micro.counts[alive]
-    counts = upper.counts - np.bincount(heirs, weights, len(upper.counts))
-    # Work with gaps between means: totals would cancel far from the origin.
+    heirs = lower.heirs[alive]
+    earlier = lower.micro.take(alive)
+    counts = upper.counts - np.bincount(heirs, earlier.counts, len(upper.counts))
+    step_counts = upper.step_counts.copy()
+    np.subtract.at(step_counts, heirs, earlier.step_counts)
+    # Work with differences of means: totals would cancel far from the origin.
+    diffs = zero_unseen(upper.centers[heirs] - earlier.centers)
     shifts: Floats = np.zeros(upper.centers.shape)
-    gaps = upper.centers[heirs] - lower.micro.centers[alive]
-    np.add.at(shifts, heirs, weights[:, None, None] * gaps)
-    grown = counts > 0
-    centers = upper.centers[grown] + shifts[grown] / counts[grown, None, None]
-    return Micro(centers, counts[grown], upper.updated[grown])
+    np.add.at(shifts, heirs, earlier.step_counts[:, None] * diffs)
+    shifts /= np.where(step_counts > 0, step_counts, np.inf)[:, None]
+    gained = Micro(upper.centers + shifts, counts, upper.updated, step_counts)
+    return gained.take(counts > 0)
 
 
 def between(
@@ -114,9 +123,10 @@ def between(
 
 
 class Online:
-    """One call's learning of consecutive boxplots, up to `n_final` windows in all.
+    """One call's learning of the boxplots of the windows that it has `finished`.
 
     Knowing where the call ends, it takes only the snapshots that will then be kept.
+    Windows with no value only let time pass, and the snapshots among them share arrays.
     """
 
     def __init__(
@@ -125,55 +135,74 @@ class Online:
         past: tuple[Snapshot, ...],
         rules: Rules,
         per_order: int | str,
-        n_final: int,
+        finished: Finished,
     ) -> None:
-        self.n_windows, self.n_learned = present.n_windows, present.n_learned
+        self.n_windows = present.n_windows + finished.n_windows
+        self.n_learned = present.n_learned
         self.sets = [frozen.micro for frozen in present.sets]
-        self._rules, self._times = rules, pyramid(n_final, per_order)
-        self.snapshots = thin(list(past), self._times)
+        self._rules = rules
+        # The numbers of the windows whose boxplots are still to come.
+        self._to_come = present.n_windows + finished.with_rows
+        times = pyramid(self.n_windows, per_order)
+        self.snapshots = thin(list(past), times)
+        self._due = deque(sorted(t for t in times if t >= present.n_windows))
+        self._n_distinct = min(len(times), self.n_learned + len(self._to_come)) + 1
         # Without a threshold, as in the reserve, each window adds a micro-cluster.
         if rules.threshold == 0 or (rules.threshold == AUTO and len(self.sets) > 1):
-            self._check_room(n_final - self.n_windows)
+            self._check_room(len(self._to_come))
 
     def _check_room(self, n_more: int) -> None:
         cap, size = self._rules.max_size, self.sets[0].centers.shape[2]
         n = min(max(len(micro.counts) for micro in self.sets) + n_more, cap + 1)
+        # A micro-cluster has five curves and a count at each time step.
         check_memory(
-            n * (n + 5 * size * len(self.sets) * (len(self._times) + 1)),
-            f"{n:,} micro-clusters, their distances and {len(self._times)} snapshots",
+            n * (n + 6 * size * len(self.sets) * self._n_distinct),
+            f"{n:,} micro-clusters, their distances and {self._n_distinct} snapshots",
             f"Lower max_micro_clusters={cap}, window_size or snapshots_per_order.",
         )
 
     def learn(self, plots: Floats) -> Floats:
-        """Learn the next windows' boxplots, and return their novelty."""
-        inside = (i for i in range(len(plots)) if self.n_windows + i in self._times)
-        edges = sorted({*range(0, len(plots), _MAX_STEP), len(plots), *inside})
-        parts = [self._advance(plots[a:b]) for a, b in pairwise(edges)]
-        return np.concatenate([np.empty(0), *parts])
+        """Learn the boxplots of the next windows with rows; return their novelty."""
+        windows, self._to_come = np.split(self._to_come, [len(plots)])
+        novelty = np.zeros(len(plots))
+        waiting = np.flatnonzero(seen_steps(plots).any(axis=1))
+        while len(waiting):
+            step = waiting[:_MAX_STEP]
+            self.take_snapshots(windows[step[0]])
+            if self._due:
+                step = step[windows[step] < self._due[0]]
+            novelty[step] = self._advance(plots[step], windows[step])
+            waiting = waiting[len(step) :]
+        return novelty
 
-    def _advance(self, plots: Floats) -> Floats:
+    def take_snapshots(self, now: int) -> None:
+        """Take those that are due before window `now` is learned."""
+        while self._due and self._due[0] <= now:
+            self.snapshots.append(
+                freeze(self._due.popleft(), self.n_learned, self.sets)
+            )
+
+    def _advance(self, plots: Floats, windows: Ints) -> Floats:
         """Learn windows that no snapshot separates."""
-        now, rules = self.n_windows, self._rules
+        rules = self._rules
         self._check_room(len(plots))
-        if now in self._times:
-            self.snapshots.append(freeze(now, self.n_learned, self.sets))
-        main = absorb(self.sets[0], plots, now, rules)
+        main = absorb(self.sets[0], plots, windows, rules)
         steps, novelty = [main], main.least
         if len(self.sets) > 1 and rules.threshold == AUTO:
             n = main.n_below_cap
-            finer = absorb(self.sets[1], plots[:n], now, rules._replace(threshold=0.0))
+            no_threshold = rules._replace(threshold=0.0)
+            finer = absorb(self.sets[1], plots[:n], windows[:n], no_threshold)
             # The centre of two blurred regimes may resemble no window ever seen.
             novelty[:n] = finer.least
             if len(main.micro.counts) < rules.max_size:
                 steps.append(finer)
             elif rules.by_ward:  # what a wide threshold has joined would never part
-                rest = absorb(finer.micro, plots[n:], now + n, rules)
+                rest = absorb(finer.micro, plots[n:], windows[n:], rules)
                 moves = np.append(rest.moves, GONE)[finer.moves]
                 steps, novelty[n:] = [rest._replace(moves=moves)], rest.least
                 self.snapshots = [s._replace(sets=s.sets[1:]) for s in self.snapshots]
         self.sets = [step.micro for step in steps]
         if self.snapshots:
             self.snapshots[-1] = follow(self.snapshots[-1], [s.moves for s in steps])
-        self.n_windows += len(plots)
-        self.n_learned += int(np.count_nonzero(~np.isnan(plots[:, 0, 0])))
+        self.n_learned += len(plots)
         return np.where(np.isfinite(novelty), novelty, 0.0)

@@ -1,5 +1,6 @@
 """From rows to the boxplots of their windows, in one table or across its parts."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -33,7 +34,7 @@ class Windowing(NamedTuple):
         """Refuse a window that could not be smoothed and summarised in memory."""
         n_terms = count_splines(self.size, self.n_splines)
         check_memory(
-            4 * self.size * (max(n_streams, 5) + n_terms),
+            4 * self.size * max(n_streams, 5) + 8 * n_terms**2,
             f"A window of window_size={self.size} rows and {n_streams} streams, with "
             f"{n_terms} splines,",
             "Lower window_size or n_splines.",
@@ -44,7 +45,10 @@ class Windowing(NamedTuple):
         return row_blocks(n_rows // self.size, self.size * max(n_streams, 5))
 
     def plots(self, pending: Floats, X: Rows, windows: slice) -> Floats:
-        """Return the boxplots of some windows of `pending` followed by X."""
+        """Return the boxplots of some windows of `pending` followed by X.
+
+        They are NaN at the time steps at which no stream has a value.
+        """
         if windows.start == windows.stop:
             return np.empty((0, 5, self.size))
         start, stop = (
@@ -54,7 +58,14 @@ class Windowing(NamedTuple):
         if start < 0 < stop:
             rows = np.concatenate([pending, rows])
         raw = as_block(rows).reshape(-1, self.size, X.shape[1])
-        return boxplots(smooth(raw, self.n_splines, self.keeps_peaks), self.depth)[0]
+        curves = smooth(raw, self.n_splines, self.keeps_peaks)
+        if not math.isnan(raw.min()):
+            return boxplots(curves, self.depth)[0]
+        # Where no stream has a value, make the curves tie, so that the step has no say
+        # in their depths. Absent streams stay NaN.
+        unseen = np.asarray(np.isnan(raw).all(axis=2))
+        curves[unseen] -= curves[unseen]
+        return np.where(unseen[:, None], np.nan, boxplots(curves, self.depth)[0])
 
     def unfinished(self, pending: Floats, X: Rows) -> Floats:
         """Copy the rows of `pending` and X that follow the last whole window."""

@@ -1,9 +1,11 @@
 """Windows by duration are those of a table that has a row for every time step."""
 
 import pickle
+import tracemalloc
 import warnings
 from datetime import date, timedelta
 from itertools import pairwise
+from zoneinfo import ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
@@ -14,16 +16,20 @@ from dateutil.tz import gettz
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from sklearn import config_context
+from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.preprocessing import MaxAbsScaler
 
 from skstream import FBPCluStream, StreamPipeline, distributed, load, save
+from skstream.functional._smoothing import smooth
 from skstream.model_selection import silhouettes, stability
 from skstream.plotting import FunctionalBoxplotDisplay
 
 from ..helpers import assert_same, learned
 
 pytestmark = pytest.mark.filterwarnings("error")
+PARIS = "Europe/Paris"
 
 
 def sensors(start="2024-03-04", days=20, freq="h", tz=None):
@@ -120,6 +126,38 @@ def test_rows_may_keep_their_pace_in_spite_of_summer_time(start, hours):
     assert model.n_windows_ == 14
 
 
+@pytest.mark.parametrize("start", ["2024-03-25", "2024-03-30", "2024-10-21"])
+@pytest.mark.parametrize("hours", [2, 3, 4, 6, 8])
+@pytest.mark.parametrize("first_hour", [0, 1])
+@pytest.mark.parametrize("pace", ["even", "by the wall"])
+def test_a_row_belongs_to_its_own_day(start, hours, first_hour, pace):
+    times = pd.date_range(f"{start} 0{first_hour}:00", periods=200, freq=f"{hours}h")
+    if pace == "even":
+        times = times.tz_localize("UTC") - pd.Timestamp(start, tz=PARIS).utcoffset()
+        times = times.tz_convert(PARIS)
+    else:
+        times = times.tz_localize(PARIS, ambiguous="NaT", nonexistent="NaT").dropna()
+    assert_rows_in_own_days(times)
+
+
+@pytest.mark.parametrize(("first", "freq"), [("00:59", "h"), ("23:59:59", "D")])
+def test_so_does_one_that_is_always_stamped_just_before_midnight(first, freq):
+    assert_rows_in_own_days(pd.date_range(f"2024-01-01 {first}", periods=99, freq=freq))
+
+
+def assert_rows_in_own_days(times):
+    frame = pd.DataFrame({"level": 50.0 * (times.day_of_year % 2)}, times)
+    model = daily().fit(frame)
+    windows = model.find_windows(frame)
+    is_finished = windows.of_row >= 0
+    assert is_finished.mean() > 0.9
+    starts = windows.starts[windows.of_row[is_finished]]
+    assert_array_equal(starts, times[is_finished].normalize())
+    assert (
+        adjusted_rand_score(frame.level[is_finished], model.labels_[is_finished]) == 1
+    )
+
+
 @given(cuts=st.lists(st.integers(0, 418), max_size=8), head=st.integers(0, 30))
 def test_any_chunking_gives_the_same_windows(cuts, head):
     frame, parts = holed(sensors()), daily()
@@ -144,12 +182,41 @@ def test_any_chunking_gives_the_same_windows(cuts, head):
         timedelta(1),
         pd.Timedelta("1D"),
         pd.offsets.Day(),
+        pd.offsets.Minute(1440),
     ],
 )
-def test_durations_of_every_kind(size):
-    assert_alike(
-        daily(size).fit(sensors()), daily(np.timedelta64(1, "D")).fit(sensors())
-    )
+def test_durations_of_every_kind(size, tmp_path):
+    save(daily(size).fit(sensors()), tmp_path / "model")
+    model = load(tmp_path / "model")
+    assert (type(model.window_size), model.window_size) == (type(size), size)
+    assert_alike(model, daily(np.timedelta64(1, "D")).fit(sensors()))
+
+
+@pytest.mark.parametrize("convert", [pa.table, pa.RecordBatch.from_pandas])
+def test_an_arrow_table_keeps_its_index_of_dates(convert):
+    frame = holed(sensors(tz=PARIS)).rename(columns=str)
+    model, expected = daily().fit(convert(frame)), daily().fit(frame)
+    assert_alike(model, expected)
+    assert_array_equal(model.window_starts_, expected.window_starts_)
+    assert_array_equal(model.predict(convert(frame)), expected.labels_)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [pd.DatetimeIndex, pl.from_pandas, pa.array, list],
+    ids=lambda f: f.__name__,
+)
+def test_utc_needs_no_database_of_zones(convert, monkeypatch, tmp_path):
+    def unknown(key):
+        raise ZoneInfoNotFoundError(key)
+
+    frame = sensors(tz="UTC")
+    expected, times = daily().fit(frame), convert(frame.index)
+    monkeypatch.setattr("skstream._core.zones.ZoneInfo", unknown)
+    save(daily().fit(frame.to_numpy(), timestamps=times), tmp_path / "model")
+    assert_array_equal(load(tmp_path / "model").window_starts_, expected.window_starts_)
+    with pytest.raises(ValueError, match=r"'Europe/Paris'.*pip install tzdata"):
+        daily().fit(frame.tz_convert(PARIS))
 
 
 @pytest.mark.parametrize(
@@ -264,6 +331,43 @@ def test_a_pause_of_years_is_time_that_passes():
     assert model.window_labels_.tolist() == [-1] * 1072 + [0] * 5 + [1] * 2
 
 
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.slow
+def test_memory_is_linear_in_the_rows_of_a_window():
+    peaks = []
+    for freq in ("10s", "10s", "1s"):  # the first run compiles
+        frame = sensors(days=2, freq=freq)
+        frame.iloc[::7, 0] = np.nan
+        peaks.append(peak_bytes(lambda rows=frame: daily().fit(rows)))
+    assert peaks[2] < 11 * peaks[1]
+
+
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_a_long_pause_is_never_laid_out(in_parts, monkeypatch):
+    days = [sensors(start, 2, "min") for start in ("2024-03-08", "2033-03-04")]
+    frame, n_smoothed = pd.concat(days), []
+
+    def counting(windows, *args):
+        n_smoothed.append(len(windows))
+        return smooth(windows, *args)
+
+    monkeypatch.setattr("skstream.functional._windows.smooth", counting)
+    parts = [frame[:2000], frame[2000:4000], frame[4000:]]
+    model = daily().fit_partitions(parts) if in_parts else daily().fit(frame)
+    expected = [0, 1, *[-1] * 3281, 0, 1]
+    assert adjusted_rand_score(model.window_labels_, expected) == 1
+    assert_array_equal(model.predict_windows(frame), model.window_labels_)
+    assert sum(n_smoothed) == 8
+
+
 @pytest.mark.parametrize("n", [2, 100])
 def test_a_stored_model_keeps_its_clock(n, tmp_path):
     frame = holed(sensors("2024-03-25", tz="Europe/Paris"))
@@ -361,6 +465,20 @@ def test_the_tools_for_choosing_k(size):
     assert runs.mean_adjusted_rand == 1
 
 
+@pytest.mark.parametrize("in_pipeline", [False, True])
+def test_a_search_on_timestamps_names_routing_and_works_with_it(in_pipeline):
+    frame, model, k = sensors(days=35), daily(), "n_clusters"
+    if in_pipeline:
+        model, k = StreamPipeline([("fbp", model)]), "fbp__n_clusters"
+    search = GridSearchCV(model, {k: [2, 3]}, error_score="raise")
+    expected = search.fit(frame).cv_results_["mean_test_score"]
+    with pytest.raises(ValueError, match="enable_metadata_routing=True"):
+        search.fit(frame.to_numpy(), timestamps=frame.index)
+    with config_context(enable_metadata_routing=True):
+        search.fit(frame.to_numpy(), timestamps=frame.index)
+    assert_array_equal(search.cv_results_["mean_test_score"], expected)
+
+
 def test_a_pipeline_passes_the_times_on():
     frame = sensors()[3:]
     steps = [("scale", MaxAbsScaler()), ("fbp", daily())]
@@ -368,7 +486,7 @@ def test_a_pipeline_passes_the_times_on():
     for rows in np.array_split(np.arange(len(frame)), 9):
         pipeline.partial_fit(frame.iloc[rows], timestamps=frame.index[rows])
     labels = pipeline.predict(frame, timestamps=frame.index)
-    assert_array_equal(labels, frame.index.day_of_week > 4)
+    assert adjusted_rand_score(labels, frame.index.day_of_week > 4) == 1
 
 
 @pytest.mark.parametrize("cuts", [[], [1, 2, 2, 30], [47, 100, 101, 102, 107, 300]])

@@ -9,7 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from skstream import FBPCluStream
 from skstream.functional import functional_boxplot
-from skstream.functional._smoothing import smooth
+from skstream.functional._gaps import refit_gappy
+from skstream.functional._smoothing import _smoother, smooth
 
 from ..helpers import feed
 from . import twin
@@ -70,6 +71,22 @@ def test_smoothing_is_the_p_spline_of_least_gcv():
     window[~seen, 0] = np.nan
     bridged = smooth(window[None], "auto")[0, :, 0]
     assert_allclose(bridged, hat(lam, seen) @ window[seen, 0], atol=0.15)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("n_seen", [2, 25, 300])
+def test_a_gappy_curve_is_the_least_squares_spline_of_its_values(n_seen):
+    rng, smoother = np.random.default_rng(0), _smoother(400, 100)
+    seen = np.r_[0, 399, 1 + rng.choice(398, n_seen - 2, replace=False)]
+    raw, curves = np.full((2, 1, 400, 1), np.nan)
+    raw[0, seen, 0] = rng.normal(size=n_seen)
+    x, knots = np.linspace(0, 1, 400), np.arange(-3, 101) / 97
+    B, D = BSpline.design_matrix(x, knots, 3).toarray(), np.diff(np.eye(100), 2, axis=0)
+    for lam in smoother.smoothing[[0, 12, -1]]:
+        refit_gappy(raw, curves, smoother.first_terms, smoother.weights, np.r_[lam])
+        system = np.vstack([B[seen], np.sqrt(lam) * D])
+        terms = np.linalg.lstsq(system, np.r_[raw[0, seen, 0], [0] * 98], None)[0]
+        assert_allclose(curves[0, :, 0], B @ terms, atol=1e-6)
 
 
 @pytest.mark.kernels

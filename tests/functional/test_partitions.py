@@ -111,7 +111,7 @@ def test_a_long_fit_does_not_hold_all_its_boxplots(monkeypatch):
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"window_size": 10**6}, "333333 splines.*Lower window_size or n_splines"),
+        ({"window_size": 10**6}, "512 splines.*Lower window_size or n_splines"),
         ({"window_size": 10**12, "n_splines": None}, "Lower window_size"),
         ({"window_size": 1, "max_micro_clusters": 10**9}, "Lower max_micro_clusters"),
         ({"window_size": 1, "snapshots_per_order": 10**12}, "snapshots_per_order"),

@@ -55,11 +55,13 @@ def test_the_clusters_are_nearly_those_of_k_means(reference, pedestrians, name):
     model = FBPCluStream(4, window_size=size, random_state=0).fit(frame)
     rows = frame.asfreq("h").to_numpy() if size == "1D" else frame.to_numpy()
     plots = model._windowing().plots(rows[:0], rows, slice(0, model.n_windows_))
-    plots = plots[model.window_labels_ >= 0]
     points = plots.reshape(len(plots), -1)
-    labels = model.window_labels_[model.window_labels_ >= 0]
-    squares = ((points - model.cluster_centers_.reshape(4, -1)[labels]) ** 2).sum()
+    is_whole = ~np.isnan(points).any(axis=1)  # k-means takes no partial window
+    points = points[is_whole]
+    centers = model.cluster_centers_.reshape(4, -1)[model.window_labels_[is_whole]]
+    squares = ((points - centers) ** 2).sum()
     assert squares < 1.03 * KMeans(4, n_init=10, random_state=0).fit(points).inertia_
+    labels = model.window_labels_[model.window_labels_ >= 0]
     gaps = np.abs(model.cluster_counts_ - np.bincount(labels))
     assert gaps.max() < 0.1 * len(labels)
     assert model.micro_counts_.max() < 0.3 * len(labels)

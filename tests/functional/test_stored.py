@@ -4,9 +4,11 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.metrics import adjusted_rand_score
 
 from skstream import FBPCluStream, fit_stream
 
@@ -35,6 +37,17 @@ def test_an_old_model_continues_and_gains_snapshots(name):
         slot = model.summarize(start, stop, 1)
         assert slot.counts.tolist() == [stop - start]
         assert_allclose(slot.centers[0], plots[start:stop].mean(axis=0))
+
+
+@pytest.mark.parametrize("n_rows", [119, 120])
+def test_a_model_of_0_9_that_ran_ahead_of_summer_time_continues(n_rows):
+    """Release 0.9 put each of these rows a step late, and 23:00 in the next day."""
+    model = pickle.loads(STORED.with_name("summer_time.pickle").read_bytes())[n_rows]
+    times = pd.date_range("2024-03-25", periods=240, freq="2h", tz="Europe/Paris")
+    levels = 50.0 * (times.day_of_year % 2).to_numpy()
+    model.partial_fit(levels[n_rows:, None], timestamps=times[n_rows:])
+    assert model.n_windows_ == 20
+    assert adjusted_rand_score(levels[120:], model.labels_[-120:]) == 1
 
 
 def test_a_stored_model_keeps_its_merges_and_its_smoothing(monkeypatch):

@@ -26,8 +26,34 @@ def boxplot(curves, method="mbd"):
     return np.array(five), np.flatnonzero(out)
 
 
+def partial_boxplot(curves, method="mbd"):
+    """Return the five curves at the points that have values, and NaN at the others."""
+    five, is_seen = np.full((5, curves.shape[1]), np.nan), ~np.isnan(curves[0])
+    five[:, is_seen] = boxplot(curves[:, is_seen], method)[0]
+    return five
+
+
 def distance(first, second):
-    return np.linalg.norm(first - second, axis=1).sum()
+    """Compare on the points that both have, and scale that to all points."""
+    is_common = ~np.isnan(first[0] + second[0])
+    if not is_common.any():
+        return np.inf
+    lengths = np.linalg.norm((first - second)[:, is_common], axis=1)
+    return lengths.sum() / np.sqrt(is_common.mean())
+
+
+def seen_mean(plots):
+    return np.ma.masked_invalid(plots).mean(axis=0).filled(np.nan)
+
+
+def with_stand_ins(plots, groups):
+    """Return the groups' means. A point that one lacks is the nearest other's."""
+    means = [seen_mean(plots[group]) for group in groups]
+    centers = [mean.copy() for mean in means]
+    for center, mean in zip(centers, means, strict=True):
+        for other in sorted(means, key=lambda other, own=mean: distance(own, other)):
+            center[np.isnan(center)] = other[np.isnan(center)]
+    return centers
 
 
 def micro_clusters(plots, threshold, cap, max_age, merge="ward"):
@@ -35,7 +61,7 @@ def micro_clusters(plots, threshold, cap, max_age, merge="ward"):
     groups, reserve = [], merge == "ward" and threshold == "auto"
 
     def center(group):
-        return plots[group].mean(axis=0)
+        return seen_mean(plots[group])
 
     def gap(pair):
         return distance(*map(center, pair))
@@ -48,7 +74,7 @@ def micro_clusters(plots, threshold, cap, max_age, merge="ward"):
         limit = threshold
         if threshold == "auto":
             limit = min(map(gap, combinations(groups, 2)), default=0)
-        gaps = [distance(plot, center(group)) for group in groups]
+        gaps = [distance(plot, center) for center in with_stand_ins(plots, groups)]
         if gaps and (min(gaps) < limit or min(gaps) == 0):
             groups[np.argmin(gaps)].append(now)
         else:

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.limits import check_memory
 from ..._core.times import read_duration
-from ..._core.typing import Floats, Ints, Rows, Table
+from ..._core.typing import Floats, Ints, Table
 from ..._core.zones import DAY, HOUR, SECOND, from_wall, offsets
 from .stamps import Calendar, Stamps, mixed_offsets, read_stamps
 
@@ -19,6 +18,10 @@ from .stamps import Calendar, Stamps, mixed_offsets, read_stamps
 MOST_ROWS, _FEWEST_ROWS = 1000, 4
 # A jump is taken for a wrong date if it is longer than both of these.
 _LONGEST_PAUSE, _LONGEST_IN_WINDOWS = 3653 * DAY, 30
+# A row may be off its time by this fraction of a step.
+_TOLERANCE = 0.3
+# No jitter puts a row in the next step if it is earlier than this fraction of one.
+_MOST_JITTER = 0.05
 _RESAMPLE = "Bring the rows to even steps first, as with X.resample(step).mean()."
 
 
@@ -32,6 +35,7 @@ class Clock(NamedTuple):
     phase: int  # how long after its step begins a row is stamped
     offset: int  # from UTC, at the first row
     follows_wall: bool  # or else that offset holds for good
+    jitter: int = 0  # a row this little before a step begins is that step's
 
     def wall(self, micros: Ints) -> Ints:
         """Return what this clock shows at these times."""
@@ -55,38 +59,6 @@ class Clock(NamedTuple):
                 f"{name}={time!r} does not suit a stream of {self.calendar.describe()}."
             )
         return float(self.wall(micros)[0] - self.origin) / self.length
-
-
-class Placed(NamedTuple):
-    """Rows on a grid."""
-
-    steps: Ints  # each row's, counted from the start of window 0
-    counted: Ints | None  # the rows that are the first in theirs; None for all
-
-
-class OnGrid:
-    """Stands in for `Rows`: a slice has a row for each step, NaN where X has none."""
-
-    def __init__(self, X: Rows, placed: Placed, first_step: int) -> None:
-        self._X, self._rows = X, placed.counted
-        steps = placed.steps if self._rows is None else placed.steps[self._rows]
-        self._places = steps - first_step
-        self.shape = (int(self._places[-1]) + 1 if len(steps) else 0, X.shape[1])
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, steps: slice) -> Floats:
-        start, stop, _ = steps.indices(len(self))
-        own = slice(*np.searchsorted(self._places, [start, max(start, stop)]))
-        rows = self._X[own if self._rows is None else self._rows[own]]
-        if len(rows) >= stop - start:
-            return rows
-        what = f"{stop - start:,} time steps, with those that have no row,"
-        check_memory((stop - start) * self.shape[1], what, "Use shorter partitions.")
-        filled = np.full((stop - start, self.shape[1]), np.nan)
-        filled[self._places[own] - start] = rows
-        return filled
 
 
 def window_length(window_size: Table) -> int:
@@ -171,33 +143,70 @@ def start_clock(stamps: Stamps, length: int, at_once: bool) -> Clock | None:
     size = _count_steps(length, step)
     # Windows that divide an hour are the same in summer time, and so need lose none.
     clock = Clock(calendar, origin, length, size, 0, offset, HOUR % length > 0)
-    turns = (micros + offset - origin) * (size / length)
-    phase = turns[0] + np.median(((turns - turns[0] + 0.5) % 1 - 0.5)[:50])
-    # A row stamped just before a step begins is that step's, a little early.
-    return clock._replace(phase=round(((phase + 0.05) % 1 - 0.05) * length / size))
+    return _with_phase(clock, micros[:50])
 
 
-def place(clock: Clock, micros: Ints, latest: int | None = None) -> Placed:
-    """Put rising times on the grid, after the step `latest`."""
-    wall, step = clock.wall(micros), clock.length / clock.size
+def _with_phase(clock: Clock, micros: Ints) -> Clock:
+    """Find from the first rows how long after its step begins a row is stamped."""
+    step = clock.length / clock.size
+
+    def phases(shown: Ints) -> Floats:
+        """Return how far into its step each is, within half a step of the first."""
+        elapsed = (shown - clock.origin) % step
+        return elapsed[0] + (elapsed - elapsed[0] + step / 2) % step - step / 2
+
+    # If the clocks change among these rows, only one of the two readings is steady.
+    found = min(phases(micros + clock.offset), phases(clock.wall(micros)), key=np.ptp)
+    # Rows that scatter about midnight are all the new day's. But rows that are always
+    # stamped a minute before it are the old day's.
+    jitter = round(min(3 * np.ptp(found), _MOST_JITTER * step))
+    phase = (np.median(found) + jitter) % step - jitter
+    return clock._replace(phase=round(phase), jitter=jitter)
+
+
+def _nearest_steps(clock: Clock, micros: Ints) -> tuple[Ints, Floats]:
+    """Return the step of each time, and how far it is off its time, in steps."""
+    step = clock.length / clock.size
+    start = clock.origin + clock.phase
+    wall = clock.wall(micros)
     # Rows may keep their pace by the wall, or in spite of it.
-    by_wall, by_pace = (
-        (t - (clock.origin + clock.phase)) / step for t in (wall, micros + clock.offset)
-    )
-    steps = np.floor(by_wall + 0.5).astype(np.int64)
-    errors = np.minimum(np.abs(by_wall - steps), np.abs(by_pace - np.rint(by_pace)))
-    reached = np.append(steps[:1] - 1 if latest is None else latest, steps[:-1])
-    is_new = steps > np.maximum.accumulate(reached)
-    is_wrong, again = errors > 0.3, np.flatnonzero(~is_new)
-    if len(again):
-        earlier = micros[again] - int(2 * max(HOUR, step))
-        is_wrong[again] |= clock.wall(earlier) - earlier <= (wall - micros)[again]
+    by_wall = (wall - start) / step
+    by_pace = (micros + clock.offset - start) / step
+    wall_errors = np.abs(by_wall - np.rint(by_wall))
+    pace_errors = np.abs(by_pace - np.rint(by_pace))
+    keeps_pace = pace_errors < wall_errors - 1e-6
+    # Summer time moves the second kind within their steps: two-hourly rows go from
+    # 22:00 to 23:00. Each is in the step that holds its time, not the nearest, which
+    # may be the next day's.
+    shift = wall - micros - clock.offset
+    into_step = max(clock.phase + clock.jitter, 0) + shift
+    paced = np.rint(by_pace) + into_step * clock.size // clock.length
+    steps = np.where(keeps_pace, paced, np.rint(by_wall)).astype(np.int64)
+    return steps, np.minimum(wall_errors, pace_errors)
+
+
+def place(clock: Clock, micros: Ints, last: int | None = None) -> Ints:
+    """Return the steps of rising times, counted from the start of window 0.
+
+    Refuse times that are off the grid. `last` is the time of the row before.
+    """
+    n_before = 0 if last is None else 1
+    times = micros if last is None else np.append(last, micros)
+    steps, errors = _nearest_steps(clock, times)
+    step = clock.length / clock.size
+    is_second = np.zeros(len(times), bool)
+    if len(again := 1 + np.flatnonzero(steps[1:] <= steps[:-1])):
+        # That is in order if the clocks have just been put back.
+        now = times[again]
+        earlier = now - int(2 * max(HOUR, step))
+        is_second[again] = clock.wall(earlier) - earlier <= clock.wall(now) - now
+    is_wrong = (is_second | (errors > _TOLERANCE))[n_before:]
     if is_wrong.any():
         row = is_wrong.argmax()
+        problem = "a second one in one" if is_second[n_before + row] else "between two"
         raise ValueError(
-            f"The time {clock.calendar.show(micros[row])} in row {row} is "
-            f"{'between two' if is_new[row] else 'a second one in one'} of the steps "
-            f"of {Calendar(None, True).show(step)} that the stream began with and that "
-            f"make up a window. {_RESAMPLE}"
+            f"The time {clock.calendar.show(micros[row])} in row {row} is {problem} of "
+            f"the steps of {Calendar(None, True).show(step)} that the stream began "
+            f"with and that make up a window. {_RESAMPLE}"
         )
-    return Placed(steps, np.flatnonzero(is_new) if len(again) else None)
+    return steps[n_before:]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.tables import is_of
+from ..._core.tables import index_of
 from ..._core.times import read_times, time_cells, zone_of
 from ..._core.typing import Ints, Rows, Table
 from ..._core.zones import Zone, as_tzinfo, as_zone, offsets
@@ -106,7 +106,7 @@ def find_stamps(
                 f"{len(stamps.micros)}."
             )
         return stamps
-    index = X.index if is_of(X, "pandas", "DataFrame", "Series") else None
+    index = index_of(X)
     if index is not None and index.dtype.kind in "MmO" and index.nlevels == 1:
         try:
             return read_stamps(index, "The index of X")
@@ -117,6 +117,8 @@ def find_stamps(
         raise ValueError(
             "A window_size that is a duration needs the time of each row. Give X an "
             "index of dates, or pass timestamps. In a pipeline, set_output("
-            "transform='pandas') keeps the index."
+            "transform='pandas') keeps the index. A search gives timestamps to fit but "
+            "not to score, unless metadata routing is on: call sklearn.set_config("
+            "enable_metadata_routing=True)."
         )
     return None

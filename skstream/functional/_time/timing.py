@@ -12,16 +12,8 @@ from ..._core.limits import check_memory
 from ..._core.partitions import Partitions
 from ..._core.report import gathered_hints, hint
 from ..._core.typing import Floats, Ints, Rows, Table
-from .clock import (
-    MOST_ROWS,
-    Clock,
-    OnGrid,
-    Placed,
-    check_calendar,
-    check_order,
-    place,
-    start_clock,
-)
+from .clock import MOST_ROWS, Clock, check_calendar, check_order, place, start_clock
+from .grid import Finished, OnGrid
 from .pace import Pace, keep_pace
 from .stamps import Stamps, find_stamps
 
@@ -49,6 +41,12 @@ class Laid(NamedTuple):
     rows: Any  # `Rows` or `OnGrid`, with one for each time step
     steps: Ints | None  # each original row's, from the start of the first window
 
+    def finished(self, size: int, n_pending: int = 0) -> Finished:
+        """Return the windows that these rows finish, after `n_pending` earlier ones."""
+        if self.steps is None:
+            return Finished.all_with_rows((n_pending + len(self.rows)) // size)
+        return self.rows.finished()
+
     def spread(self, values: Ints, size: int, n_pending: int = 0) -> Ints:
         """Give each original row the value of its window, or -1 if that has none."""
         if self.steps is None:
@@ -64,20 +62,12 @@ class LaidParts(NamedTuple):
     lay_out: list[Callable[[Stamped], Rows]]
     lengths: Ints
     size: int  # of a window
+    finished: Finished
 
 
 def stamped(needed: bool, rows: Rows, X: Table, timestamps: Table = None) -> Stamped:
     """Pair the rows of X with their times."""
     return Stamped(rows, find_stamps(X, timestamps, len(rows), needed))
-
-
-def _on_grid(X: Rows, placed: Placed, first_step: int, size: int) -> OnGrid:
-    grid = OnGrid(X, placed, first_step)
-    what = f"The labels and novelty of {len(grid) // size:,} windows"
-    check_memory(
-        4 * (len(grid) // size), what, "Check the times, or raise window_size."
-    )
-    return grid
 
 
 def lay_out_query(timing: Timing, X: Stamped, size: int) -> tuple[Laid, int]:
@@ -88,10 +78,9 @@ def lay_out_query(timing: Timing, X: Stamped, size: int) -> tuple[Laid, int]:
         return Laid(X.rows, None), 0
     check_calendar(clock.calendar, X.stamps.calendar)
     check_order(X.stamps, None, clock.length)
-    placed = place(clock, X.stamps.micros)
-    first = int(placed.steps[0]) // size
-    grid = _on_grid(X.rows, placed, first * size, size)
-    return Laid(grid, placed.steps - first * size), first
+    steps = place(clock, X.stamps.micros)
+    first = int(steps[0]) // size
+    return Laid(OnGrid(X.rows, steps, first * size, size), steps - first * size), first
 
 
 def _after(timing: Timing, stamps: Stamps, length: int) -> Timing:
@@ -114,8 +103,10 @@ def follow_clock(
     """Lay out the next rows, after those `pending`; None while they must wait there."""
     rows, stamps = X
     assert stamps is not None
+    last = timing.pace.last
     timing, micros, n_waited = _after(timing, stamps, length), stamps.micros, 0
     if (clock := timing.clock) is None:
+        last = None  # the rows that waited are placed with these
         if n_waited := len(pending):
             micros, rows = np.append(timing.waiting, micros), np.vstack([pending, rows])
         clock = start_clock(Stamps(micros, timing.pace.calendar), length, whole)
@@ -124,9 +115,9 @@ def follow_clock(
             return timing._replace(waiting=micros.copy()), held, None
         timing, pending = Timing(timing.pace, clock), pending[:0]
     first_step = n_windows * clock.size + len(pending)
-    placed = place(clock, micros, first_step - 1)
-    steps = placed.steps[n_waited:] - n_windows * clock.size
-    return timing, pending, Laid(_on_grid(rows, placed, first_step, clock.size), steps)
+    steps = place(clock, micros, last)
+    grid = OnGrid(rows, steps, first_step, clock.size)
+    return timing, pending, Laid(grid, steps[n_waited:] - n_windows * clock.size)
 
 
 def _ends(part: Stamped) -> Stamps | None:
@@ -160,7 +151,15 @@ def _keep_part(size: int, part: Stamped, pace: Pace, n: int) -> tuple[Pace, list
 
 def count_partitions(parts: Partitions, lengths: Ints, size: int) -> LaidParts:
     """Watch the times of a table in parts, whose windows are `size` rows."""
-    laid = LaidParts(Timing(), [attrgetter("rows")] * len(parts), lengths, size)
+    n_windows = int(lengths.sum()) // size
+    check_memory(
+        4 * n_windows,
+        f"The labels and novelty of {n_windows:,} windows",
+        "Raise window_size, or use partial_fit.",
+    )
+    finished = Finished.all_with_rows(n_windows)
+    lay_out: list[Any] = [attrgetter("rows")] * len(parts)
+    laid = LaidParts(Timing(), lay_out, lengths, size, finished)
     if (opening := _opening(ends := parts.map(_ends))) is None:
         return laid
     with gathered_hints():
@@ -177,16 +176,18 @@ def count_partitions(parts: Partitions, lengths: Ints, size: int) -> LaidParts:
     return laid._replace(timing=Timing(pace))
 
 
-def _last_step(clock: Clock, part: Stamped, pace: Pace) -> int:
+def _reach(clock: Clock, part: Stamped, pace: Pace) -> tuple[int, Ints]:
+    """Return a part's last step, or -1, and the windows in which it has rows."""
     if part.stamps is None or not len(part.rows):
-        return -1
+        return -1, np.empty(0, np.int64)
     _after(Timing(pace), part.stamps, clock.length)
-    return int(place(clock, part.stamps.micros).steps.max())
+    steps = place(clock, part.stamps.micros, pace.last)
+    return int(steps.max()), np.unique(steps // clock.size)
 
 
 def _part_on_grid(clock: Clock, latest: int, part: Stamped) -> Any:
     micros = _NO_TIMES if part.stamps is None else part.stamps.micros
-    return _on_grid(part.rows, place(clock, micros, latest), latest + 1, clock.size)
+    return OnGrid(part.rows, place(clock, micros), latest + 1, clock.size)
 
 
 def clock_partitions(parts: Partitions, length: int) -> LaidParts:
@@ -197,7 +198,13 @@ def clock_partitions(parts: Partitions, length: int) -> LaidParts:
     if (clock := start_clock(opening, length, True)) is None:
         raise ValueError("The partitions have one row, and so no window. Give more.")
     paces = _paces(ends, Pace(opening.calendar))
-    lasts = parts.map(partial(_last_step, clock), paces[:-1])
-    latest = list(accumulate(lasts, max, initial=-1))
-    lay_out: list[Any] = [partial(_part_on_grid, clock, step) for step in latest[:-1]]
-    return LaidParts(Timing(paces[-1], clock), lay_out, np.diff(latest), clock.size)
+    lasts, windows = zip(*parts.map(partial(_reach, clock), paces[:-1]), strict=True)
+    latest = np.maximum.accumulate([-1, *lasts])
+    lay_out: list[Any] = [partial(_part_on_grid, clock, int(s)) for s in latest[:-1]]
+    # The parts' grids skip the windows with no row, so count without those.
+    with_rows: Ints = np.unique(np.concatenate(windows))
+    n_earlier = np.searchsorted(with_rows, latest // clock.size)
+    last_places = np.where(latest < 0, -1, n_earlier * clock.size + latest % clock.size)
+    finished = Finished.among(int(latest[-1] + 1) // clock.size, with_rows)
+    timing = Timing(paces[-1], clock)
+    return LaidParts(timing, lay_out, np.diff(last_places), clock.size, finished)

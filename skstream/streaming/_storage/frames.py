@@ -3,7 +3,6 @@
 import datetime as dt
 from copy import deepcopy
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from scipy.sparse import issparse
@@ -23,6 +22,8 @@ _POLARS_TYPES: dict[str, tuple[str, ...]] = {
     "Decimal": ("precision", "scale"),
     "Enum": ("categories",),
 }
+# The classes in pandas.offsets that are durations, as a window_size may be.
+_FIXED_OFFSETS = ("Week", "Day", "Hour", "Minute", "Second", "Milli", "Micro", "Nano")
 
 
 def _pandas() -> Any:
@@ -56,16 +57,34 @@ def _split_zoned(times: Any) -> tuple[Any, ...]:
     return utc, name or zone.utcoffset(None), is_dateutil
 
 
+def _dateutil_zone(zone: str | dt.timedelta) -> Any:
+    tz = require("dateutil.tz", "examples", "A model with one of dateutil's zones")
+    if isinstance(zone, dt.timedelta):
+        return tz.tzoffset(None, zone) if zone else tz.tzutc()
+    if zone == "local":
+        return tz.tzlocal()
+    as_tzinfo(zone)  # refuses a path, which dateutil would open
+    return tz.gettz(zone)
+
+
+def _split_offset(offset: Any) -> tuple[str, int]:
+    parts = type(offset).__name__, offset.n
+    if _offset(*parts) != offset:
+        raise ValueError("it has options")
+    return parts
+
+
+def _offset(name: str, n: int) -> Any:
+    if name not in _FIXED_OFFSETS:
+        raise ValueError("it is no fixed duration")
+    return getattr(_pandas().offsets, name)(n)
+
+
 def _zoned(utc: Any, zone: str | dt.timedelta, is_dateutil: bool) -> Any:
-    tzinfo: Any
     if is_dateutil:
-        tz = require("dateutil.tz", "examples", "A model with one of dateutil's zones")
-        if isinstance(zone, dt.timedelta):
-            tzinfo = tz.tzoffset(None, zone) if zone else tz.tzutc()
-        else:  # ZoneInfo refuses a path, which dateutil would open
-            tzinfo = tz.tzlocal() if zone == "local" else tz.gettz(ZoneInfo(zone).key)
-    else:
-        tzinfo = ZoneInfo(zone).key if isinstance(zone, str) else as_tzinfo(zone)
+        tzinfo = _dateutil_zone(zone)
+    else:  # given a name, pandas takes the kind of zone that it makes itself
+        tzinfo = iana_name(as_tzinfo(zone)) or as_tzinfo(zone)
     return _pandas().DatetimeIndex(utc, tz="UTC").tz_convert(tzinfo).array
 
 
@@ -175,6 +194,9 @@ FRAME_KINDS = {
         instance_of("pandas", "Timedelta"),
         lambda value: (value.asm8,),
         lambda span: _pandas().Timedelta(span),
+    ),
+    "pandas.offset": Kind(
+        instance_of("pandas.tseries.offsets", "BaseOffset"), _split_offset, _offset
     ),
     "pandas.Period": Kind(
         instance_of("pandas", "Period"),

@@ -223,7 +223,8 @@ def _fbp(sizes: _Sizes, model: Any) -> None:
     for snapshot in snapshots:
         for frozen in snapshot.sets:
             layouts = {"centers": "f n 5 w", "counts": "f n", "updated": "i n"}
-            sizes.check(frozen.micro, **layouts).check(frozen, heirs="i n")
+            found = sizes.check(frozen.micro, **layouts, step_counts="f n w")
+            found.check(frozen, heirs="i n")
     for snapshot, later in pairwise(snapshots):
         for frozen, heir in zip(snapshot.sets, later.sets, strict=False):
             _within(frozen.heirs, -1, len(heir.heirs), "the micro-clusters' heirs")
