@@ -6,6 +6,8 @@ from scipy.stats import norm
 from sklearn.pipeline import Pipeline
 
 from skstream import BFR, EMM, ReclusteredEMM, TemporalClusterer
+from skstream.functional import functional_boxplot
+from skstream.functional._smoothing import smooth
 
 
 def score_before_0_3(model, X):
@@ -42,3 +44,14 @@ def chain_density(model, X):
     shares = np.column_stack([shares, np.ones(len(X))]) / (visits.sum() + 1)
     densities = np.nansum(norm.logpdf(X[:, None], means, np.sqrt(variances)), axis=2)
     return logsumexp(densities, b=shares, axis=1)[labels >= 0].mean()
+
+
+def clock_score_before_0_10(model, frame):
+    """Score hourly rows in windows of four, with a partial first window levelled."""
+    n_unseen = frame.index[0].hour % 4
+    rows = np.pad(frame, ((n_unseen, 0), (0, 0)), constant_values=np.nan)
+    windows = rows[: len(rows) // 4 * 4].reshape(-1, 4, frame.shape[1])
+    plots = [functional_boxplot(w.T).curves for w in smooth(windows, "auto", True)]
+    lengths = np.linalg.norm(np.array(plots)[:, None] - model.cluster_centers_, axis=3)
+    nearest, second = np.sort(lengths.sum(axis=2)).T[:2]
+    return np.mean(1 - nearest / second)

@@ -7,15 +7,18 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 import pytest
 from joblib import Parallel, delayed
 from numpy.testing import assert_array_equal
+from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import skstream
-from skstream._core.blocks import serial_blas
+from skstream._core.blas import serial_blas
+from skstream.model_selection import silhouette_search
 
 from .helpers import (
     MAKERS,
@@ -80,11 +83,12 @@ def test_two_threads_predict_from_one_model(make):
             assert_array_equal(found, ask(rows))
 
 
-def test_overlapping_calls_give_blas_its_threads_back():
-    def n_threads():
-        pools = threadpool_info()
-        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+def n_threads():
+    pools = threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
+
+def test_overlapping_calls_give_blas_its_threads_back():
     with threadpool_limits(2, "blas"):
         before, first, second = n_threads(), serial_blas(), serial_blas()
         first.__enter__()
@@ -93,6 +97,41 @@ def test_overlapping_calls_give_blas_its_threads_back():
         assert n_threads() <= {1}
         second.__exit__(None, None, None)
         assert n_threads() == before
+
+
+@pytest.fixture
+def two_blas_threads():
+    """Set the limit from a thread that ends: a living one could keep it to itself."""
+    with ThreadPoolExecutor(1) as pool:
+        limit = pool.submit(threadpool_limits, 2, "blas").result()
+    yield
+    with limit:
+        pass
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+def test_so_do_overlapping_searches():
+    """The first search to begin is also the first to end."""
+    first_began, second_began, first_ended = Event(), Event(), Event()
+
+    def search(began, go_on):
+        class Waiting(KMeans):
+            def fit(self, X, y=None):
+                began.set()
+                assert go_on.wait(60)
+                assert n_threads() <= {1}
+                return super().fit(X)
+
+        silhouette_search(Waiting(n_init=1), X[:60], [3])
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(search, first_began, second_began)
+        assert first_began.wait(60)
+        second = pool.submit(search, second_began, first_ended)
+        first.result()
+        first_ended.set()
+        second.result()
+        assert n_threads() == {2}
 
 
 def fit_on_threads(name):

@@ -259,3 +259,16 @@ def test_verbose_shows_a_progress_bar(make, capsys):
     assert capsys.readouterr() == ("", "")
     set_everywhere(make(), "verbose", True).fit(X)
     assert "%|" in capsys.readouterr().err
+
+
+@each_estimator()
+@pytest.mark.parametrize("n_rows", [0, 2, 30, 120])
+def test_a_copy_and_its_original_learn_apart(make, n_rows):
+    model, untouched = (make().partial_fit(X[:n_rows]) for _ in range(2))
+    twin = copy.copy(model).partial_fit(X[120:])
+    copy.copy(model).fit(-X)
+    if hasattr(model, "end_sequence") and n_rows:
+        copy.copy(model).end_sequence()
+    assert_same(learned(model), learned(untouched))
+    assert_same(learned(twin), learned(untouched.partial_fit(X[120:])))
+    assert_same(learned(model.partial_fit(X[120:])), learned(twin))

@@ -22,7 +22,7 @@ from skstream import (
 from skstream._compat.migrations import series
 
 from . import mature_models
-from .earlier_scores import score_before_0_3
+from .earlier_scores import clock_score_before_0_10, score_before_0_3
 from .stored_models import FOLDER, answers, own_score, rows_for
 
 # Each file maps a name to a model in mid-stream, more rows, and what the release that
@@ -70,6 +70,8 @@ def test_every_public_estimator_of_0_9_has_its_files(folder):
 
 def score_of(path):
     """Return the score of the release that stored a model."""
+    if path.stem == "clock" and series(path.parent.name) < (0, 10):
+        return clock_score_before_0_10
     return score_before_0_3 if path.parent.name == "0.2" else own_score
 
 

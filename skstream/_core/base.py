@@ -18,6 +18,7 @@ from .parameters import check_common
 from .partitions import Partitions, as_partitions
 from .report import gathered_hints, hint
 from .rows import is_empty
+from .tables import computed
 from .typing import Ints, Rows, Table
 from .validation import read_rows
 
@@ -71,6 +72,7 @@ class StreamEstimator(BaseEstimator, metaclass=ABCMeta):
                     if name.endswith("_") or name in ("_state", "_params"):
                         delattr(self, name)
             params = self._checked_params()
+            X = computed(X)
             if whole or not is_empty(X):
                 self._params = params
                 (learn or self._learn)(X, whole, *args)

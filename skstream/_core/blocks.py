@@ -4,19 +4,13 @@ Blocks are fixed by the shape of the data and results are used in block order,
 so nothing depends on the number of threads.
 """
 
-import math
-import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from .typing import Floats, Rows
 
@@ -25,8 +19,6 @@ Result = TypeVar("Result")
 
 _MAX_ROWS = 8192
 _MAX_CELLS = 2**18
-# BLAS starts no threads for this, and setting its limit would take longer.
-LITTLE_WORK = 2**18
 
 
 def slices(n_rows: int, size: int) -> list[slice]:
@@ -49,50 +41,6 @@ def as_block(rows: Rows) -> Floats:
     block = np.ascontiguousarray(rows, dtype=np.float64).view()
     block.setflags(write=False)
     return block
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _SerialBlas:
-    """The limit is the whole process's, so the last thread to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._limit: Any = None
-        self.reset()
-
-    def reset(self) -> None:
-        if self._limit is not None:
-            self._limit.restore_original_limits()
-        self._lock, self._n_users, self._limit = threading.Lock(), 0, None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._limit is None:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._n_users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._n_users = max(self._n_users - 1, 0)
-            if self._n_users == 0 and self._limit is not None:
-                self._limit.restore_original_limits()
-                self._limit = None
-
-
-_SERIAL_BLAS = _SerialBlas()
-if hasattr(os, "register_at_fork"):  # the threads that held it do not live on
-    os.register_at_fork(after_in_child=_SERIAL_BLAS.reset)
-
-
-def serial_blas(work: float = math.inf) -> AbstractContextManager[None]:
-    """Keep BLAS to one thread: on small matrices, waiting for more takes longest.
-
-    `work` is the most multiplications in one product, where that is known.
-    """
-    return _SERIAL_BLAS if work > LITTLE_WORK else nullcontext()
 
 
 def map_threads(

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from datetime import date
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .report import warn
+from .dates import looks_like_date
+from .report import hint
 from .typing import Floats, Ints
 
 REAL_KINDS = "fiub"
@@ -15,6 +17,11 @@ REAL_KINDS = "fiub"
 MIXED_ADVICE = (
     "counting earlier rows, and a number never equals its text. read_csv guesses the "
     "type of each chunk anew: give it dtype=str for this column, or convert one kind."
+)
+DATES_ADVICE = (
+    "Dates are no features. Make the column the index, as read_csv(index_col=..., "
+    "parse_dates=True) and set_index do, or take it out of X; an estimator that uses "
+    "times also takes them as timestamps."
 )
 _SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eE][-+]?\d+)?"
 _LOCAL_NUMBER = re.compile(
@@ -114,6 +121,8 @@ def text_error(where: str, text: str, row: int) -> NotNumbersError:
             "It looks like a number with a decimal comma or a thousands separator. "
             "Pass decimal=',' or thousands= to read_csv, or convert the column."
         )
+    elif looks_like_date(text):
+        way_out = DATES_ADVICE
     else:
         way_out = (
             f"If it marks a missing value, pass na_values=[{text!r:.40}] to read_csv. "
@@ -127,7 +136,8 @@ def read_numbers(cells: NDArray[Any], where: str) -> Floats:
     if cells.dtype.kind in REAL_KINDS:
         return cells.astype(np.float64)
     if cells.dtype.kind not in "OSUT":
-        raise not_numbers(where, f"{cells.dtype} values")
+        way_out = DATES_ADVICE if cells.dtype.kind == "M" else ""
+        raise not_numbers(where, f"{cells.dtype} values", way_out)
     if set(map(type, cells)) <= _PLAIN_TYPES:
         return cells.astype(np.float64)
     numbers = np.empty(len(cells))
@@ -139,9 +149,11 @@ def read_numbers(cells: NDArray[Any], where: str) -> Floats:
         elif is_missing(cell):
             number = np.nan
         elif isinstance(cell, _NOT_REAL) or not hasattr(cell, "__float__"):
+            is_date = isinstance(cell, date | np.datetime64)
             raise _NotRealError(
                 f"{where} holds other objects ({cell!r:.80} in row {row}), but each "
-                "argument must be a string or a real number. Convert or drop it."
+                "argument must be a string or a real number. "
+                + (DATES_ADVICE if is_date else "Convert or drop it.")
             )
         else:
             number = float(cell)
@@ -184,7 +196,7 @@ def warn_of_padding(known: Iterable[Any], new: Iterable[Any], where: str) -> Non
     bare = {key.strip(): key for key in known if isinstance(key, str)}
     for text in texts:
         if (other := bare.setdefault(text.strip(), text)) != text:
-            return warn(
+            return hint(
                 f"{where} has both {str(other)!r} and {str(text)!r}, which count as "
                 "two. If they are one, remove the spaces with str.strip."
             )
@@ -198,6 +210,34 @@ def check_present(cells: NDArray[Any], where: str, rows: Ints | None = None) -> 
             f"{where} has missing ids (the first in row {row}). Fill in the missing "
             "values, or drop those rows."
         )
+
+
+def check_exact(cells: NDArray[Any], where: str) -> None:
+    """Refuse floats so large that different ids may have been rounded to one."""
+    if cells.dtype == object:
+        for kind in set(map(type, cells)):
+            if issubclass(kind, float | np.floating):
+                floats = [cell for cell in cells if type(cell) is kind]
+                check_exact(np.array(floats, kind), where)
+    if cells.dtype.kind != "f":
+        return
+    n_bits = np.finfo(cells.dtype).nmant + 1
+    if len(large := cells[np.isfinite(cells) & (np.abs(cells) >= 2.0**n_bits)]):
+        raise ValueError(
+            f"{where} has the {cells.dtype} value {float(large[0])!r}. From "
+            f"2**{n_bits} on, such floats skip whole numbers, so different ids may "
+            "have become one. Keep them as integers or text from where they are read. "
+            "One array of floats holds all columns, as after a ColumnTransformer, "
+            "unless that is given set_output(transform='pandas')."
+        )
+
+
+def _is_hashable(cell: Any) -> bool:
+    try:
+        hash(cell)
+    except TypeError:
+        return False
+    return True
 
 
 def read_ids(
@@ -214,8 +254,17 @@ def read_ids(
             np.concatenate([[True], cells[1:] != cells[:-1]])[: len(cells)]
         )
         distinct_ids, of_head = np.unique(cells[heads], return_inverse=True)
+        check_exact(distinct_ids, where)
         return distinct_ids, np.repeat(of_head, np.diff(heads, append=len(cells)))
-    distinct = set(cells)
+    try:
+        distinct = set(cells)
+    except TypeError:
+        odd = next(cell for cell in cells if not _is_hashable(cell))
+        raise ValueError(
+            f"{where} holds {odd!r:.80}, which is no id. Use numbers, text, dates or "
+            "tuples of them."
+        ) from None
+    check_exact(np.fromiter(distinct, object), where)
     if any(map(is_missing, distinct)):
         check_present(cells, where, rows)
     try:

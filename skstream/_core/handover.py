@@ -9,13 +9,22 @@ from typing import Any
 import numpy as np
 from sklearn.compose import ColumnTransformer
 from sklearn.feature_extraction import DictVectorizer, FeatureHasher
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
+from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
 
-from .cells import is_missing, mixed_error, text_error
-from .headers import hint_of_saved_index, learned_names
+from .cells import (
+    DATES_ADVICE,
+    NotNumbersError,
+    is_missing,
+    mixed_error,
+    text_error,
+    warn_of_padding,
+)
+from .headers import columns_advice, hint_of_saved_index, learned_names
+from .report import hint
+from .steps import entries, known_categories
 from .tables import (
     Sheet,
     check_not_a_row,
@@ -25,25 +34,11 @@ from .tables import (
     open_table,
 )
 from .typing import Table
+from .vectors import spread_vectors
 
 _NO_FLOAT = re.compile(
     r"could not convert string to float: (?:np\.str_\()?('.*'|\".*\")"
 )
-
-
-def _working(steps: list[tuple[str, Any]]) -> list[Any]:
-    return [step for _, step in steps if not isinstance(step, str | None)]
-
-
-def _entries(step: Any) -> list[Any]:
-    """Return the estimators that get what is given to a step, as it is given."""
-    if isinstance(step, FrozenEstimator):
-        return _entries(step.estimator)
-    if isinstance(step, Pipeline):
-        return [e for first in _working(step.steps)[:1] for e in _entries(first)]
-    if isinstance(step, FeatureUnion):
-        return [e for part in _working(step.transformer_list) for e in _entries(part)]
-    return [step]
 
 
 def wants_table(step: Any) -> bool:
@@ -51,13 +46,25 @@ def wants_table(step: Any) -> bool:
 
     A vectorizer takes a series as texts, and users' own code may expect anything.
     """
-    entries = _entries(step)
-    return bool(entries) and all(
+    found = entries(step)
+    return bool(found) and all(
         type(entry).__module__.startswith("sklearn.")
         and not isinstance(entry, FunctionTransformer)
         and get_tags(entry).input_tags.two_d_array
-        for entry in entries
+        for entry in found
     )
+
+
+def wants_features(step: Any) -> bool:
+    """Tell whether such estimators take every column, rather than pick some."""
+    selects = any(isinstance(entry, ColumnTransformer) for entry in entries(step))
+    return wants_table(step) and not selects
+
+
+def wants_texts(step: Any) -> bool:
+    """Tell whether input goes to a vectorizer, for which a row is one text."""
+    kinds = CountVectorizer | HashingVectorizer
+    return any(isinstance(entry, kinds) for entry in entries(step))
 
 
 def _takes_dicts(step: Any) -> bool:
@@ -69,37 +76,45 @@ def hand_over(step: Any, X: Table, afresh: bool = False) -> Table:
 
     With `afresh`, the step is about to forget what it has learned.
     """
-    if isinstance(X, np.ndarray):
+    if isinstance(X, np.ndarray) and X.dtype.kind not in "OUT":
         return X
     if not wants_table(step):
-        is_row = is_dict(X) and all(map(_takes_dicts, _entries(step)))
+        is_row = is_dict(X) and all(map(_takes_dicts, entries(step)))
         return [X] if is_row else X
-    if (sheet := open_named(X, learned_names(_entries(step)[0]))) is None:
+    learned = learned_names(entries(step)[0])
+    if (sheet := open_named(X, learned)) is None:
         check_one_table(X)
-        return X
+        return X if afresh else _for_encoders(step, X)
     check_not_a_row(X)
     sheet.check_split()
+    if wants_features(step):
+        sheet = spread_vectors(sheet, learned)
     return sheet.frame() if afresh else _for_encoders(step, sheet.frame())
 
 
 def hint_before(step: Any, sheet: Sheet) -> None:
-    """Warn of a leftover index that a step will use without a word."""
-    selects = any(isinstance(entry, ColumnTransformer) for entry in _entries(step))
-    if wants_table(step) and not selects:
-        hint_of_saved_index(sheet)
+    """Warn of a leftover index, or of dates, that a step will use without a word."""
+    if not wants_features(step):
+        return
+    hint_of_saved_index(sheet)
+    # Those of pandas fail in scikit-learn, but polars hands them over as numbers.
+    if sheet.index is None and not any(map(_is_encoder, entries(step))):
+        for p in filter(sheet.holds_dates, range(sheet.shape[1])):
+            hint(f"{sheet.where(p)} holds dates, taken as numbers. {DATES_ADVICE}")
 
 
 class explained:
-    """Add the column, the row and a way out to what scikit-learn says of a cell."""
+    """Add the column, the row and a way out to what scikit-learn says of a table."""
 
-    def __init__(self, X: Table) -> None:
+    def __init__(self, step: Any, X: Table) -> None:
+        self._step = step
         self._X = X
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        if not isinstance(error, ValueError):
+        if not isinstance(error, ValueError | TypeError | KeyError):
             return
         if "Found unknown categories" in str(error):
             error.add_note(
@@ -109,33 +124,42 @@ class explained:
         elif found := _NO_FLOAT.search(str(error)):
             with suppress(ValueError, SyntaxError):
                 _locate(error, open_table(self._X), literal_eval(found[1]))
+        elif wants_table(self._step) and not isinstance(error, NotNumbersError):
+            cause = _find_cause(self._step, self._X, error)
+            if cause is not None:
+                raise cause from error
 
 
-def _locate(error: ValueError, sheet: Sheet, text: str) -> None:
+def _find_cause(step: Any, X: Table, error: Exception) -> ValueError | None:
+    """Return a clearer error, if the form of X explains why a step has refused it."""
+    try:
+        sheet = open_named(X)
+    except ValueError:
+        return None
+    if sheet is None:
+        return None
+    advice = sheet.advice() or columns_advice(sheet, learned_names(entries(step)[0]))
+    if advice:
+        return None if advice in str(error) else ValueError(f"{error}{advice}")
+    if wants_features(step) and not any(map(_is_encoder, entries(step))):
+        try:
+            spread_vectors(sheet).numbers()
+        except NotNumbersError as cause:
+            return cause
+    return None
+
+
+def _is_encoder(step: Any) -> bool:
+    """Tell whether a step may take more than numbers."""
+    tags = get_tags(step).input_tags
+    return tags.categorical or tags.string or isinstance(step, SimpleImputer)
+
+
+def _locate(error: Exception, sheet: Sheet, text: str) -> None:
     for p in range(sheet.shape[1]):
         for row, cell in enumerate(sheet.column(p).tolist()):
             if isinstance(cell, str) and cell == text:
                 return error.add_note(str(text_error(sheet.where(p), text, row)))
-
-
-def _categories(step: Any) -> dict[str, Any]:
-    """Return what fitted encoders have learned of the named columns given to a step."""
-    if isinstance(step, FrozenEstimator):
-        return _categories(step.estimator)
-    if isinstance(step, ColumnTransformer):
-        parts = [part for _, part, _ in getattr(step, "transformers_", ())]
-        return {n: c for part in parts for n, c in _categories(part).items()}
-    steps = _working(step.steps) if isinstance(step, Pipeline) else [step]
-    # An imputer hands its columns on as they are.
-    later = [s for s in steps if not hasattr(s, "statistics_")][:1]
-    if not later or not hasattr(later[0], "categories_"):
-        return _categories(steps[0]) if steps and steps[0] is not step else {}
-    names, categories = learned_names(steps[0]), later[0].categories_
-    return (
-        dict(zip(names, categories, strict=False))
-        if len(names) == len(categories)
-        else {}
-    )
 
 
 def _first_value(cells: Any) -> list[Any]:
@@ -143,16 +167,27 @@ def _first_value(cells: Any) -> list[Any]:
     return list(islice(filterfalse(is_missing, cells), 1))
 
 
-def _for_encoders(step: Any, frame: Table) -> Table:
-    """Undo what `read_csv` makes of a chunk's categories, or else refuse it."""
-    if not (known := _categories(step)) or (sheet := open_named(frame)) is None:
-        return frame
+def _for_encoders(step: Any, X: Table) -> Table:
+    """Undo what `read_csv` makes of a chunk's categories, refuse it, or warn of it."""
+    if not (categories := known_categories(step)):
+        return X
+    try:
+        sheet = open_table(X)
+    except ValueError:  # and the step says what is wrong with it
+        return X
+    has_names = all(isinstance(key, str) for key in categories)
     for p, name in enumerate(sheet.headers):
-        if name not in known:
+        if (known := categories.get(name if has_names else p)) is None:
             continue
-        old, new = _first_value(known[name]), _first_value(sheet.column(p))
+        cells = sheet.column(p)
+        old, new = _first_value(known), _first_value(cells)
         if old and new and isinstance(old[0], str) != isinstance(new[0], str):
-            raise mixed_error(sheet.where(p), old[0], new[0])
-        if not new and known[name].dtype == object and sheet.index is not None:
-            frame = frame.astype({name: object})
-    return frame
+            if has_names:
+                raise mixed_error(sheet.where(p), old[0], new[0])
+        elif new and isinstance(new[0], str):
+            texts = {cell for cell in cells.tolist() if isinstance(cell, str)}
+            unknown = sorted(texts.difference(known.tolist()))
+            warn_of_padding(known, unknown, sheet.where(p))
+        if not new and known.dtype == object and sheet.index is not None:
+            X = X.astype({name: object})
+    return X

@@ -55,8 +55,9 @@ def open_as_learned(model: Any, X: Table) -> Sheet:
 
 def settle_columns(model: Any, sheet: Sheet, first: bool) -> None:
     """Record the columns of a model's first table, and hold later ones to them."""
+    sheet.check_split()
     if not first:
-        check_columns(type(model).__name__, learned_columns(model), columns_of(sheet))
+        check_sheet(type(model).__name__, learned_columns(model), sheet)
         return
     if not all(sheet.shape):
         raise ValueError(
@@ -64,6 +65,27 @@ def settle_columns(model: Any, sheet: Sheet, first: bool) -> None:
             f"{sheet.shape}), so there is nothing to learn."
         )
     vars(model).update(columns_of(sheet))
+
+
+def check_sheet(model: str, learned: Columns, sheet: Sheet) -> None:
+    """Do what `check_columns` does, and add what the form of the table suggests."""
+    try:
+        check_columns(model, learned, columns_of(sheet))
+    except ValueError as error:
+        advice = columns_advice(sheet, learned.get("feature_names_in_", ()))
+        raise ValueError(f"{error}{advice}") from None
+
+
+def columns_advice(sheet: Sheet, learned: Sequence[Any]) -> str:
+    """Word, to end a message, why a table may lack some of the `learned` columns."""
+    if not (lacking := [name for name in learned if name not in sheet.headers]):
+        return ""
+    if not sheet.is_from_dicts:
+        return sheet.advice()
+    return (
+        " A dict needs every feature. If a value is missing, pass NaN for it, as in "
+        f"{{{lacking[0]!r}: float('nan')}}."
+    )
 
 
 def check_columns(model: str, learned: Columns, found: Columns) -> None:

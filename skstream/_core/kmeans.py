@@ -11,7 +11,8 @@ from itertools import product
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .blocks import as_block, serial_blas
+from .blas import serial_blas
+from .blocks import as_block
 from .compile import kernel
 from .lloyd import Partition, average, lloyd
 from .nearest import nearest

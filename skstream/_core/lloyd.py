@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import as_block, serial_blas
+from .blas import serial_blas
+from .blocks import as_block
 from .compile import kernel
 from .nearest import find_nearest
 from .typing import Bools, Floats, Ints

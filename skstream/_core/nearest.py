@@ -5,7 +5,8 @@ The answer is that of measuring every centre: the screen only spares most of the
 
 import numpy as np
 
-from .blocks import as_block, serial_blas
+from .blas import serial_blas
+from .blocks import as_block
 from .compile import kernel, subroutine
 from .screen import bound_width, frame_of, narrow, narrow_all, products, squared_gap
 from .typing import Floats, Ints, Rows, Singles

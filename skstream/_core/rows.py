@@ -8,7 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from .tables import check_one_table, is_dict, is_of, is_record, unmask, wrap
+from .libraries import is_of
+from .tables import check_one_table, is_dict, is_record, unmask, wrap
 from .typing import Table
 
 

@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .arrow import is_arrow, to_pandas
 from .cells import (
+    DATES_ADVICE,
     REAL_KINDS,
     NotNumbersError,
     is_missing,
@@ -22,16 +24,14 @@ from .cells import (
     separator_advice,
     shared_separator,
 )
+from .libraries import is_of
+from .report import warn
 from .sparse import SparseRows
 from .typing import Rows, Table
 
 _PLAIN_DTYPES: list[set[Any]] = [{nw.Float64()}, {nw.Float32()}, {nw.Int64()}]
-
-
-def is_of(value: Any, module: str, *classes: str) -> bool:
-    """Tell whether a value is of some classes of a library, without importing it."""
-    loaded = sys.modules.get(module)
-    return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
+_WIDE_DTYPES = (nw.Int128, nw.UInt128)
+_NESTED_DTYPES = (nw.Array, nw.List, nw.Struct)
 
 
 def is_dict(X: Table) -> bool:
@@ -53,8 +53,21 @@ def unmask(X: Table) -> Table:
     return X
 
 
+def computed(X: Table) -> Table:
+    """Load a Dask frame, with a warning; return anything else as it is."""
+    if not is_of(X, "dask.dataframe", "DataFrame", "Series"):
+        return X
+    warn(
+        "X is a Dask frame, and is loaded into memory whole. To work on its "
+        "partitions, use skstream.distributed.fit(estimator, X) and "
+        "skstream.distributed.predict. X.compute() ends this warning."
+    )
+    return X.compute()
+
+
 def wrap(X: Table) -> Any:
     """Return a frame or series of any library as narwhals has it, or else None."""
+    X = computed(X)
     if is_of(X, "pyarrow", "RecordBatch"):
         X = sys.modules["pyarrow"].Table.from_batches([X])
     elif is_of(X, "pyarrow", "Array"):
@@ -76,9 +89,14 @@ def as_column(column: Table) -> NDArray[Any]:
     if isinstance(column, np.ndarray) or not isinstance(s := wrap(column), nw.Series):
         return np.asarray(unmask(column))
     # With a gap, `to_numpy` rounds large integers, and fills in Arrow's categories.
-    if (s.dtype.is_integer() or s.dtype == nw.Categorical) and s.null_count():
+    # It has no wider integers than NumPy, and gives nested values a second dimension.
+    has_gap = (s.dtype.is_integer() or s.dtype == nw.Categorical) and s.null_count()
+    if has_gap or s.dtype in _WIDE_DTYPES + _NESTED_DTYPES:
         return np.fromiter(s.to_list(), object)
-    return np.asarray(s.to_numpy())
+    try:
+        return np.asarray(s.to_numpy())
+    except NotImplementedError:  # as for Arrow's unions
+        return np.fromiter(s.to_list(), object)
 
 
 class Sheet:
@@ -96,6 +114,11 @@ class Sheet:
         """The names of the columns, or else their positions."""
         return list(range(self.shape[1])) if self.names is None else self.names
 
+    @property
+    def is_from_dicts(self) -> bool:
+        """Whether the rows came as dicts, which alone give names to an array."""
+        return isinstance(self.cells, np.ndarray) and self.names is not None
+
     def where(self, position: int) -> str:
         """Name a column for a message."""
         return f"Column {self.headers[position]!r} of X"
@@ -108,9 +131,14 @@ class Sheet:
 
     def advice(self) -> str:
         """Word, to end a message, the way out if all headers were read as one."""
-        header = str(self.headers[0]) if self.shape[1] == 1 else ""
-        separator = next((s for s in ";\t|," if s in header), None)
+        separator = next((s for s in ";\t|," if s in str(self._only_header())), None)
         return f" {separator_advice(separator)}" if separator else ""
+
+    def _only_header(self) -> Any:
+        """Return the one header that the table's file had, or else None."""
+        if self.shape[1] == 0 and self.index is not None:  # read with index_col=0
+            return self.index.name
+        return self.headers[0] if self.shape[1] == 1 else None
 
     @cached_property
     def _frame(self) -> Any:
@@ -122,11 +150,34 @@ class Sheet:
             return self.cells[:, position]
         return as_column(self._frame[:, position].to_native())
 
+    def object_columns(self) -> list[int]:
+        """List the columns of a frame whose dtype lets their cells be vectors."""
+        if isinstance(self.cells, np.ndarray):
+            return []
+        if self.index is not None:
+            dtypes = self.cells.dtypes.tolist()
+            return [p for p, dtype in enumerate(dtypes) if _may_hold_lists(dtype)]
+        kinds = (nw.Array, nw.List, nw.Object, nw.Unknown)
+        return [p for p, t in enumerate(self._frame.schema.values()) if t in kinds]
+
+    def vector_cells(self, position: int) -> NDArray[Any]:
+        """Return a column as `column` does, but its vectors as arrays, or as rows."""
+        series = self._frame[:, position]
+        if series.dtype in (nw.Array, nw.List) and series.dtype.inner.is_numeric():
+            return np.asarray(series.to_numpy())
+        return self.column(position)
+
     def is_categorical(self, position: int) -> bool:
         """Tell whether a column has a categorical dtype."""
         if self._frame is None:
             return False
         return self._frame[:, position].dtype in (nw.Categorical, nw.Enum)
+
+    def holds_dates(self, position: int) -> bool:
+        """Tell whether a column has a dtype of dates."""
+        if self._frame is None:
+            return False
+        return self._frame[:, position].dtype in (nw.Date, nw.Datetime)
 
     def numbers(self, wanted: Sequence[int] | None = None) -> Rows:
         """Return the table as real numbers. Columns not `wanted` may become NaN."""
@@ -145,7 +196,7 @@ class Sheet:
 
     def frame(self) -> Table:
         """Return the table as other libraries take it: with its names, if it can."""
-        if isinstance(self.cells, np.ndarray) and self.names and find_spec("pandas"):
+        if self.is_from_dicts and self.names and find_spec("pandas"):
             pandas = import_module("pandas")
             row = [np.nan if is_missing(cell) else cell for cell in self.cells.flat]
             cells = np.fromiter(row, object).reshape(self.shape)
@@ -175,8 +226,12 @@ class Sheet:
         native = series.to_native()
         if series.dtype.is_temporal():
             dtype = native.dtype if hasattr(native, "dtype") else native.type
-            raise not_numbers(self.where(position), f"{dtype} values")
-        return series.to_numpy() if series.dtype.is_integer() else as_column(native)
+            way_out = DATES_ADVICE if self.holds_dates(position) else ""
+            raise not_numbers(self.where(position), f"{dtype} values", way_out)
+        is_numpy_integer = (
+            series.dtype.is_integer() and series.dtype not in _WIDE_DTYPES
+        )
+        return series.to_numpy() if is_numpy_integer else as_column(native)
 
     def _as_they_are(self) -> Rows | None:
         """Return plain numbers at once, in their own dtype and often with no copy."""
@@ -191,15 +246,29 @@ class Sheet:
         return None
 
     def check_split(self) -> None:
-        """Refuse a file of another separator that pandas cut at its decimal commas."""
-        if self.shape[1] == 1 and self.shape[0] and self.index is not None:
-            first = self.index[0]
-            for text in first if isinstance(first, tuple) else [first]:
-                if found := shared_separator(text, self.headers[0]):
-                    raise NotNumbersError(
-                        f"{self.where(0)} is its only one, and row 0 has the index "
-                        f"{text!r}. {separator_advice(found)}"
-                    )
+        """Refuse a file of another separator whose lines have gone into the index.
+
+        pandas cuts them at their decimal commas, or takes them whole for index_col=0.
+        """
+        if self.shape[1] > 1 or not self.shape[0] or self.index is None:
+            return
+        first = self.index[0]
+        for text in first if isinstance(first, tuple) else [first]:
+            if found := shared_separator(text, self._only_header()):
+                what = "X has no column"
+                if self.shape[1]:
+                    what = f"{self.where(0)} is its only one"
+                raise NotNumbersError(
+                    f"{what}, and row 0 has the index {text!r}. "
+                    + separator_advice(found)
+                )
+
+
+def _may_hold_lists(dtype: Any) -> bool:
+    """Recognise pandas' dtype of objects, and its wrappers of Arrow's lists."""
+    if isinstance(dtype, np.dtype):
+        return dtype.kind == "O"
+    return dtype.type is list
 
 
 def open_named(X: Table, order: Sequence[Any] = ()) -> Sheet | None:
@@ -213,7 +282,8 @@ def open_named(X: Table, order: Sequence[Any] = ()) -> Sheet | None:
         return _open_records([X], order)
     if isinstance(X, list | tuple):
         return _open_records(X, order) if X and isinstance(X[0], Mapping) else None
-    if is_of(X, "pyarrow", "Table", "RecordBatch") and X.schema.pandas_metadata:
+    X = computed(X)
+    if is_arrow(X) and X.schema.pandas_metadata:
         X = to_pandas(X)  # only pandas can tell its index from the columns
     if is_of(X, "pandas", "DataFrame"):
         return Sheet(X, X.columns.tolist())
@@ -232,7 +302,7 @@ def index_of(X: Table) -> Any:
     """Return pandas' index of a table, also of one that Arrow holds; or else None."""
     if is_of(X, "pandas", "DataFrame", "Series"):
         return X.index
-    if is_of(X, "pyarrow", "Table", "RecordBatch"):
+    if is_arrow(X) or is_of(X, "dask.dataframe", "DataFrame", "Series"):
         return getattr(open_named(X), "index", None)
     return None
 
@@ -323,9 +393,3 @@ def check_one_table(X: Table) -> None:
 
 def _is_run(item: Any) -> bool:
     return isinstance(item, list | tuple) or bool(getattr(item, "shape", ()))
-
-
-def to_pandas(X: Table) -> Table:
-    """Convert Arrow's tables, which few other libraries take, if pandas is there."""
-    is_arrow = is_of(X, "pyarrow", "Table", "RecordBatch")
-    return X.to_pandas() if is_arrow and find_spec("pandas") else X

@@ -9,22 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells import is_blank, is_local_number, read_numbers, spelled_number
-from .tables import as_column, is_of
+from .dates import COMPACT_DATE, LOCAL_DATE, parse_iso
+from .libraries import is_of
+from .tables import as_column
 from .typing import Floats, Table
 from .validation import check_values
 from .zones import DAY, HOUR, SECOND
 
-_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
-# What NumPy reads just as `_parse` does.
+# What NumPy reads just as `parse_iso` does.
 _PLAIN_DATE = re.compile(
     r"(?!0000)\d{4}-\d\d-\d\d([ T]\d\d(:\d\d(:\d\d(\.\d{1,9})?)?)?)?", re.ASCII
-)
-_MONTH = re.compile(r"\d{4}-\d\d")
-_YEAR_FIRST = re.compile(r"^(\d{4})/(\d\d)/(\d\d)")
-_LOCAL_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{2,4}\b.*")
-_NAMED_MONTH = re.compile(
-    r"(?i)(?=.*\d)[\d\W]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-    r"(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[-/.,\s\d]*"
 )
 _AMOUNT = re.compile(r"\s*(\d+(?:\.\d+)?)?\s*([A-Za-z]+)\s*")
 _MICROSECONDS = {
@@ -40,12 +34,6 @@ _MICROSECONDS = {
     }.items()
     for name in names.split()
 }
-
-
-def looks_like_date(text: str) -> bool:
-    """Recognise a date in ISO's order or any other."""
-    is_local = _LOCAL_DATE.fullmatch(text.strip()) or _NAMED_MONTH.fullmatch(text)
-    return bool(is_local) or _parse(text) is not None
 
 
 def time_cells(column: Table) -> NDArray[Any]:
@@ -125,7 +113,7 @@ def _from_objects(cells: NDArray[Any], where: str) -> NDArray[Any]:
     if isinstance(first, str):
         texts = (cell for cell in set(listed) if not is_blank(cell))
         is_number = spelled_number(first) is not None or is_local_number(first)
-        if is_number and not all(_COMPACT_DATE.fullmatch(str(t)) for t in texts):
+        if is_number and not all(COMPACT_DATE.fullmatch(str(t)) for t in texts):
             return cells
     elif _moment(first) is None:
         return cells
@@ -152,10 +140,10 @@ def _from_objects(cells: NDArray[Any], where: str) -> NDArray[Any]:
 
 def _read_cell(cell: Any, where: str, row: int) -> tuple[Any, str]:
     """Return a date in UTC or a duration, and which kind it is."""
-    moment = _parse(cell) if isinstance(cell, str) else _moment(cell)
+    moment = parse_iso(cell) if isinstance(cell, str) else _moment(cell)
     if moment is None and isinstance(cell, str):
         why = "no number or ISO date"
-        if _LOCAL_DATE.fullmatch(cell.strip()):
+        if LOCAL_DATE.fullmatch(cell.strip()):
             why = "an ambiguous date: day and month could be either way round"
         raise ValueError(
             f"{where} holds text ({cell!r:.80} in row {row}) that is {why}. Convert "
@@ -177,13 +165,3 @@ def _moment(cell: Any) -> Any:
         day = dt.datetime.min
         return dt.datetime.combine(day, cell, None) - day
     return cell.to_timestamp() if hasattr(cell, "to_timestamp") else None  # a period
-
-
-def _parse(text: str) -> dt.datetime | None:
-    text = _YEAR_FIRST.sub(r"\1-\2-\3", text.strip())
-    if text.isdecimal() and not _COMPACT_DATE.fullmatch(text):
-        return None
-    try:
-        return dt.datetime.fromisoformat(text + "-01" * bool(_MONTH.fullmatch(text)))
-    except ValueError:
-        return None

@@ -12,8 +12,9 @@ from .blocks import row_blocks
 from .cells import REAL_KINDS, not_numbers
 from .headers import hint_of_saved_index, learned_names, settle_columns
 from .sparse import SparseRows
-from .tables import Sheet, check_not_a_row, check_one_table, open_named, unmask
+from .tables import Sheet, check_not_a_row, check_one_table, unmask
 from .typing import Floats, Rows, Table
+from .vectors import open_features
 
 # Sums of squares of anything below this cannot overflow.
 _LARGEST = 1e100
@@ -31,7 +32,7 @@ def read_rows(
     """
     names = None
     if reset or not _is_as_expected(estimator, X):
-        if (sheet := open_named(X, learned_names(estimator))) is None:
+        if (sheet := open_features(X, learned_names(estimator))) is None:
             X = as_numbers(X, estimator, int(reset))
             settle_columns(estimator, Sheet(X), reset)
         else:
@@ -58,7 +59,7 @@ def as_numbers(X: Table, estimator: Any = None, least_rows: int = 1) -> Rows:
     """Return any table as real numbers; a sparse one if the estimator takes it."""
     if isinstance(X, SparseRows):  # from a wrapper
         return X  # type: ignore[return-value]
-    if (sheet := open_named(X)) is not None:
+    if (sheet := open_features(X)) is not None:
         X = sheet.numbers()
     check_one_table(X)
     is_sparse = issparse(X)

@@ -32,6 +32,7 @@ from ._transitions.runs import (
     Mixing,
     Path,
     Run,
+    begins_anew,
     end_sequences,
     open_positions,
     query_run,
@@ -99,7 +100,7 @@ class ChainModel(StreamEstimator):
         ndarray of shape (n_samples,)
             Finite bits, highest for an unseen label, and 0 for a break.
         """
-        return self._surprise(self._path(X, sequence_ids), state)
+        return self._surprise(self._path(X, sequence_ids), state, sequence_ids)
 
     def score_sequence(
         self,
@@ -413,12 +414,14 @@ class ChainModel(StreamEstimator):
         check_memory(n_steps * width, f"{n_steps:,} steps", "Lower n_steps.")
         return walk(chain, self._source(state, sequence_id), rng.random_sample(n_steps))
 
-    def _surprise(self, path: Path, state: Label | None) -> Floats:
+    def _surprise(self, path: Path, state: Label | None, sequence_ids: Table) -> Floats:
         """Return the surprise of every row, and 0 for a break."""
         chain, bits = self._state.chain, np.zeros(path.n_rows)
         before: Ints | int = self._source(state)
         if state is None and path.keys is not None:
             before = open_positions(chain, path.keys)
+        elif state is None and begins_anew(sequence_ids, self._state.sequence_id):
+            before = -1
         bits[path.rows] = surprise_bits(chain, path, before)
         return bits
 

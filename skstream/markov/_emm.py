@@ -318,7 +318,7 @@ class EMM(
         outside = (positions >= 0) & (gaps >= thresholds)
         observed = map_rows(lambda block: (block == block).sum(axis=1), X, 1, None)
         path = make_path(np.where(outside, -1, positions), observed > 0, run)
-        bits = self._surprise(path, state)
+        bits = self._surprise(path, state, sequence_ids)
         doublings = np.log2(gaps[outside]) - np.log2(thresholds[outside])
         bits[outside] += observed[outside] * doublings
         return bits

@@ -41,7 +41,7 @@ from ._transitions.sequences import (
 class _State(NamedTuple):
     chain: Chain  # its ids are positions in `labels`
     labels: tuple[Label, ...]  # sorted
-    sequence_id: Hashable  # of the last label, or None
+    sequence_id: Hashable  # of the current sequence, or None
 
     def places(self, labels: Iterable[Label]) -> Ints:
         """Return the position of each label, or -1 where it is unknown."""
@@ -182,7 +182,9 @@ class MarkovChain(EditableChainModel):
             Minus the mean `surprise`, in nats; finite, and higher is better.
         """
         path = self._path(X, sequence_ids)
-        return -math.log(2) * mean_score(self._surprise(path, -1)[path.rows], "label")
+        return -math.log(2) * mean_score(
+            self._surprise(path, -1, None)[path.rows], "label"
+        )
 
     def sample(
         self,

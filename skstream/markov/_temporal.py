@@ -15,7 +15,13 @@ from .._core.blocks import as_block, row_blocks, slices
 from .._core.cells import NotNumbersError, find_missing
 from .._core.fading import fade_factor, faded_weights
 from .._core.foreign import Opaque, size_parameter, working_copy
-from .._core.handover import explained, hand_over, hint_before, wants_table
+from .._core.handover import (
+    explained,
+    hand_over,
+    hint_before,
+    wants_features,
+    wants_table,
+)
 from .._core.headers import learned_names, settle_columns
 from .._core.levels import UNRECORDED, Levels, add_levels, no_levels
 from .._core.moments import Spreads, stack
@@ -23,9 +29,11 @@ from .._core.open_ids import check_open_params
 from .._core.parameters import check_number, is_integer
 from .._core.report import progress
 from .._core.rows import join_rows, take_rows, widen_floats
+from .._core.steps import hint_of_padded_categories
 from .._core.tables import Sheet, check_not_a_row, open_named, open_table
 from .._core.typing import Bools, Floats, Ints, Rows, Table
 from .._core.validation import check_values
+from .._core.vectors import spread_vectors
 from ._base import RowChainModel
 from ._markov_chain import MarkovChain, standalone
 from ._model.density import RowScores, StepDensity
@@ -40,7 +48,7 @@ _NO_LOG = np.empty((0, 2), np.int64)
 class _State(NamedTuple):
     chain: Chain
     spreads: Spreads
-    sequence_id: Hashable  # of the last row, or None
+    sequence_id: Hashable  # of the current sequence, or None
     # Rows too few for the clusterer to start on, and 1 for each that begins a sequence
     # or else 0; a last entry says the same of the row to come.
     waiting: Floats
@@ -299,6 +307,8 @@ class TemporalClusterer(ClusterMixin, RowChainModel):
                     raise
             sheet = open_table(X)
         check_not_a_row(X)
+        if wants_features(inner) or isinstance(inner, StreamEstimator):
+            sheet = spread_vectors(sheet, learned_names(self))
         settle_columns(self, sheet, first)
         if first and not type(inner).__module__.startswith("skstream."):
             hint_before(inner, sheet)
@@ -384,8 +394,8 @@ class TemporalClusterer(ClusterMixin, RowChainModel):
         if table is None:
             return self._teach(as_block(rows), whole)
         try:
-            with explained(table):
-                return self._teach(table, whole)
+            with explained(self.estimator, table):
+                labels = self._teach(table, whole)
         except Exception as error:
             if hasattr(self, "estimator_") or np.isnan(rows).all(axis=0).any():
                 raise
@@ -393,7 +403,9 @@ class TemporalClusterer(ClusterMixin, RowChainModel):
                 labels = self._teach(as_block(rows), whole)
             except Exception:
                 raise error from None
-        self._state = self._state._replace(takes_frames=False)
+            self._state = self._state._replace(takes_frames=False)
+        if whole and not isinstance(self.estimator_, StreamEstimator):
+            hint_of_padded_categories(self.estimator_)
         return labels
 
     def _teach(self, X: Table, whole: bool) -> Ints:
@@ -470,7 +482,7 @@ class TemporalClusterer(ClusterMixin, RowChainModel):
         if found.present.any():
             rows, table = found.without_breaks()
             X = as_block(rows) if table is None else hand_over(self.estimator_, table)
-            with explained(X):
+            with explained(self.estimator_, X):
                 labels[found.present] = self.estimator_.predict(X)
         return labels
 

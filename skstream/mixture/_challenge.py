@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from .._core.blocks import map_rows, serial_blas
+from .._core.blas import serial_blas
+from .._core.blocks import map_rows
 from .._core.fading import LIGHTEST, faded_weights
 from .._core.labels import match_by_members
 from .._core.moments import Moments

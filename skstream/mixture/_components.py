@@ -115,11 +115,22 @@ def count_parameters(covariance_type: str, k: int, d: int) -> int:
 
 
 def description_length(
-    log_likelihood: float, n_rows: float, covariance_type: str, k: int, d: int
+    log_likelihood: float,
+    weight: float,
+    covariance_type: str,
+    k: int,
+    d: int,
+    heaviest: float = 1.0,
 ) -> float:
-    """Return -log-likelihood + (free parameters / 2) ln n."""
+    """Return -log-likelihood + (free parameters / 2) ln n, for rows of this `weight`.
+
+    Weights count rows, but as in the floor the `heaviest` row counts at least once.
+    Below one row, the penalty would turn into a reward.
+    """
+    unit = min(heaviest, 1.0)
+    n_rows = max(weight / unit, 1.0)
     penalty = count_parameters(covariance_type, k, d) / 2 * math.log(n_rows)
-    return float(penalty - log_likelihood)
+    return float(penalty - log_likelihood / unit)
 
 
 def draw(

@@ -9,7 +9,8 @@ from functools import reduce
 
 import numpy as np
 
-from .._core.blocks import as_block, map_threads, row_blocks, serial_blas, slices
+from .._core.blas import serial_blas
+from .._core.blocks import as_block, map_threads, row_blocks, slices
 from .._core.moments import Moments, merge
 from .._core.typing import Floats, Ints, Rows
 from ._components import Components, is_very_wide, is_wide, log_norms

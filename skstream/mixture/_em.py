@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.blocks import serial_blas
+from .._core.blas import serial_blas
 from .._core.levels import UNRECORDED, Levels
 from .._core.moments import Moments, Spreads
 from .._core.partitions import Partitions
@@ -110,7 +110,8 @@ def run_em(
             converged = bool(abs(bounds[-1] - bounds[-2]) < tol)
         is_last = converged or step + 1 == settings.max_iter
         shares, log_likelihood = expect(components, not is_last)
-        mdl = description_length(log_likelihood, n, kind, *components.means.shape)
+        k, d = components.means.shape
+        mdl = description_length(log_likelihood, n, kind, k, d, data.overview.heaviest)
         qualities.append((log_likelihood / n, mdl, fisher(components)))
         if converged:
             break

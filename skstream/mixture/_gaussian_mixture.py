@@ -387,7 +387,7 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     @property
     def mdl_(self) -> float:
         fit = self._ready().fit
-        return self._mdl(fit.log_likelihood, fit.moments.weight.sum())
+        return self._mdl(fit.log_likelihood, fit.moments.weight.sum(), fit.heaviest)
 
     @property
     def fisher_(self) -> float:
@@ -472,9 +472,11 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     def _compact(self, per_component: Floats) -> Floats:
         return compact(per_component, self._kind())
 
-    def _mdl(self, log_likelihood: float, n_rows: float) -> float:
+    def _mdl(
+        self, log_likelihood: float, weight: float, heaviest: float = 1.0
+    ) -> float:
         k, d = self._components().means.shape
-        return description_length(log_likelihood, n_rows, self._kind(), k, d)
+        return description_length(log_likelihood, weight, self._kind(), k, d, heaviest)
 
     def _description_length(self, scores: Floats) -> float:
         return self._mdl(mean_score(scores, "row") * len(scores), len(scores))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.blocks import serial_blas
+from .._core.blas import serial_blas
 from .._core.fading import fade_factor, faded_weights
 from .._core.typing import Floats, Rows
 from .._core.warm_up import Weighted

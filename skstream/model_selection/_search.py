@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
+from .._core.blas import serial_blas
 from .._core.foreign import size_parameter
 from .._core.handover import hand_over
 from .._core.parameters import check_common, draw_seed, is_integer
@@ -47,8 +48,8 @@ class Search(NamedTuple):
     ) -> list[Any]:
         """Return `task(item)` for each item, in order."""
         parallel = Parallel(self.n_jobs, return_as="generator")
-        # Threads of one process could otherwise restore each other's limits.
-        with threadpool_limits(1):
+        # Held here too, so that it does not come and go between tasks on threads.
+        with serial_blas():
             results = parallel(delayed(_on_one_thread)(task, item) for item in items)
             return list(progress(results, self.verbose, title, unit, len(items)))
 
@@ -63,7 +64,9 @@ class Search(NamedTuple):
 
 def _on_one_thread(task: Callable[..., Any], item: Any) -> Any:
     # Sums in BLAS and OpenMP depend on the thread count, which n_jobs would change.
-    with threadpool_limits(1):
+    # OpenMP's limit is each thread's own, but that of BLAS may be the whole process's.
+    openmp = ThreadpoolController().select(user_api="openmp")
+    with serial_blas(), openmp.limit(limits=1):
         return task(item)
 
 

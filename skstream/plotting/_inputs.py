@@ -12,8 +12,9 @@ from .._core.handover import hand_over
 from .._core.headers import learned_names
 from .._core.parameters import check_integer
 from .._core.rows import count_rows, take_rows
-from .._core.tables import open_named, open_table
+from .._core.steps import names_out
 from .._core.typing import Floats, Ints, Rows, Table
+from .._core.vectors import open_feature_table, open_features
 
 
 class Source(NamedTuple):
@@ -34,9 +35,9 @@ def read_source(estimator: Any, X: Table, needs: str, kind: str) -> Source:
     head, model = split_steps(estimator)
     if hasattr(model, "fit") and not isinstance(model, type):
         check_is_fitted(model)
-    names = getattr(open_named(X), "names", None)
+    names = getattr(open_features(X), "names", None)
     for step in head:
-        names = _names_out(step, names)
+        names = names_out(step, names)
     if X is not None:
         X = hand_over(model, transformed(head, X))
     if isinstance(model, type) or needs not in dir(model):
@@ -54,17 +55,6 @@ def read_source(estimator: Any, X: Table, needs: str, kind: str) -> Source:
     return Source(model, X, [str(name) for name in names], bool(head))
 
 
-def _names_out(step: Any, names: Table) -> Table:
-    if not hasattr(step, "get_feature_names_out"):
-        return None
-    if names is not None:
-        names = getattr(step, "feature_names_in_", [str(name) for name in names])
-    try:
-        return step.get_feature_names_out(names)
-    except AttributeError:  # a pipeline or union, of which some part names nothing
-        return None
-
-
 def sample_rows(X: Table, max_rows: int) -> tuple[Table, int]:
     """Return at most `max_rows` rows, the same every time, and how many X has."""
     check_integer("max_rows", max_rows, 1)
@@ -78,7 +68,7 @@ def sample_rows(X: Table, max_rows: int) -> tuple[Table, int]:
 
 def as_floats(X: Table, columns: Table = None, model: Any = None) -> Floats:
     """Convert a small table, of which only `columns` need be numbers."""
-    sheet = open_table(X.toarray() if issparse(X) else X, learned_names(model))
+    sheet = open_feature_table(X.toarray() if issparse(X) else X, learned_names(model))
     return sheet.numbers(columns).astype(np.float64)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.foreign import split_steps
 from .._core.parameters import is_integer
 from .._core.rows import count_rows
-from .._core.tables import open_named
+from .._core.tables import index_of
 from .._core.times import read_times, zone_of
 from .._core.typing import Floats, Ints, Rows, Table
 from ..markov import EMMDetector
@@ -65,7 +65,7 @@ def _ordered_times(times: Table) -> Rows:
 
 def _own_times(X: Table) -> Table:
     """Return the index of a pandas frame, if it can serve as times."""
-    index = getattr(open_named(X), "index", None)
+    index = index_of(X)
     if index is None or (type(index).__name__ == "RangeIndex" and not index.name):
         return None
     try:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,10 +11,12 @@ from sklearn.metrics import check_scoring
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from .._core.arrow import to_pandas
+from .._core.handover import wants_texts
 from .._core.parameters import check_integer
 from .._core.report import progress
-from .._core.rows import count_rows
-from .._core.tables import is_dict, is_record, to_pandas
+from .._core.rows import count_rows, is_empty
+from .._core.tables import is_dict, is_record
 from .._core.typing import Floats, Ints, Table
 from ._steps import (
     Keywords,
@@ -87,10 +90,10 @@ def fit_stream(
         return estimator
 
     file = Checkpoint(estimator, checkpoint, AllowList(trusted))
-    position = file.position
-    stream = _open(estimator, chunks, position.n_chunks, verbose)
+    stream = _open(estimator, chunks, file.position.n_chunks, verbose)
     if not callable(chunks):
         file.skip(stream)
+    position = file.position
     file.resume()
     # Ctrl-C can fall between learning a chunk and counting it: undo both or neither.
     undo = None
@@ -98,7 +101,7 @@ def fit_stream(
         for i, (X, keywords) in enumerate(stream):
             with _naming_chunk(position.n_chunks):
                 undo = snapshot([estimator]), position
-                position = position.after(X)
+                position = position.after(X, keywords)
                 estimator.partial_fit(X, **keywords)  # type: ignore[attr-defined]
                 undo = None
             # The first write shows at once whether the model can be stored.
@@ -223,7 +226,11 @@ def _open(
     items = chunks(start) if callable(chunks) else chunks
     total = len(items) if isinstance(items, Sized) else None
     title = type(estimator).__name__
-    return iter(progress(read_chunks(items), verbose, title, "chunk", total))
+    return iter(
+        progress(
+            read_chunks(items, wants_texts(estimator)), verbose, title, "chunk", total
+        )
+    )
 
 
 def _learn(estimator: Any, X: Table, keywords: Keywords) -> None:
@@ -241,8 +248,13 @@ def _naming_chunk(number: int) -> Iterator[None]:
         raise
 
 
-def read_chunks(chunks: Iterable[Any]) -> Iterator[tuple[Table, Keywords]]:
-    """Give each chunk as a table and the keywords that came with it."""
+def read_chunks(
+    chunks: Iterable[Any], are_texts: bool = False
+) -> Iterator[tuple[Table, Keywords]]:
+    """Give each chunk as a table and the keywords that came with it.
+
+    With `are_texts`, a row is one text.
+    """
     is_table = len(getattr(chunks, "shape", ())) in (1, 2)
     if is_table or isinstance(chunks, str | bytes | os.PathLike | Mapping):
         raise TypeError(
@@ -250,10 +262,10 @@ def read_chunks(chunks: Iterable[Any]) -> Iterator[tuple[Table, Keywords]]:
             "Use [X], numpy.array_split(X, n) or a reader such as "
             "pandas.read_csv(path, chunksize=n)."
         )
-    return map(_unpack, chunks)
+    return (_unpack(chunk, are_texts) for chunk in chunks)
 
 
-def _unpack(chunk: Any) -> tuple[Table, Keywords]:
+def _unpack(chunk: Any, are_texts: bool) -> tuple[Table, Keywords]:
     X: Table = chunk
     keywords: Keywords = {}
     if is_dict(chunk) and not is_record(chunk):
@@ -267,12 +279,25 @@ def _unpack(chunk: Any) -> tuple[Table, Keywords]:
     elif isinstance(chunk, tuple) and len(chunk) == 2:
         if isinstance(chunk[1], Mapping):
             X, keywords = chunk[0], dict(chunk[1])
-        elif _is_table(chunk[0]):
+        elif _is_pair(*chunk, are_texts):
             X, keywords = chunk[0], {"y": chunk[1]}
     return to_pandas(X), keywords
 
 
-def _is_table(X: Any) -> bool:
-    """Tell the X of a pair (X, y) from the first of two rows."""
+def _is_pair(X: Any, y: Any, are_texts: bool) -> bool:
+    """Tell a pair (X, y) from a table of two rows."""
     is_column = hasattr(X, "to_frame") and isinstance(X.name, str | None)
-    return is_column or is_record(X) or len(getattr(X, "shape", ())) == 2
+    if is_column or is_record(X) or len(getattr(X, "shape", ())) > 1:
+        return True
+    if isinstance(X, str | bytes) or not (isinstance(X, Sized) and np.iterable(X)):
+        return False
+    if y is None or are_texts:
+        return True
+    if not len(X):
+        return is_empty(y)
+    first = next(iter(X))
+    if isinstance(first, str):  # two rows would both have text in their first column
+        label = next(iter(y), None) if np.iterable(y) else None
+        is_text = all(isinstance(cell, str) for cell in X)
+        return is_text and isinstance(label, Integral | np.bool_)
+    return np.iterable(first)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
+from functools import partial, update_wrapper
+from inspect import Signature, signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,12 +15,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._compat.migrations import stamped, upgraded
 from .._core.base import StreamEstimator
-from .._core.folds import in_search
 from .._core.handover import explained, hand_over, hint_before, wants_table
 from .._core.headers import check_headers, columns_of
 from .._core.parameters import check_integer, draw_seed
 from .._core.report import gathered_hints, hint
 from .._core.rows import count_rows, is_empty
+from .._core.steps import hint_of_empty_columns, hint_of_padded_categories
 from .._core.tables import open_named
 from .._core.typing import Table
 from .._core.warm_up import refit_due
@@ -28,6 +30,7 @@ from ._steps import (
     all_or_nothing,
     check_streamable,
     compact,
+    copy_step,
     has_seen_data,
     has_to_learn,
     is_blank,
@@ -43,12 +46,45 @@ from ._steps import (
     takes,
     unseeded,
 )
-from ._warm_up import PATIENCE, Call, NotEnoughError, WarmUp, check_joinable, relearn
+from ._warm_up import (
+    PATIENCE,
+    Call,
+    NotEnoughError,
+    WarmUp,
+    check_joinable,
+    find_lack,
+    join_calls,
+    relearn,
+)
 
 
 def _inherited(method: str) -> Any:
     """Offer a method whenever Pipeline would."""
     return available_if(lambda self: hasattr(super(StreamPipeline, self), method))
+
+
+class _WeightsIfTaken:
+    """Shows `sample_weight` in the signature of `score` only if the last step takes it.
+
+    A search hands the weights of `fit` to any score whose signature has them.
+    """
+
+    def __init__(self, method: Any) -> None:
+        self._method = method
+
+    def __get__(self, pipeline: Any, owner: type | None = None) -> Any:
+        method = self._method.__get__(pipeline, owner)
+        if (
+            pipeline is None
+            or is_routing()
+            or takes(pipeline, "score", "sample_weight")
+        ):
+            return method
+        parameters = dict(signature(method).parameters)
+        del parameters["sample_weight"]
+        unweighted: Any = update_wrapper(partial(method), method)
+        unweighted.__signature__ = Signature(list(parameters.values()))
+        return unweighted
 
 
 class StreamPipeline(Pipeline):
@@ -149,7 +185,7 @@ class StreamPipeline(Pipeline):
                 self._stand_in(0)
             return self
         started = "frozen_" in vars(self)
-        with all_or_nothing(snapshot([self])), explained(X):
+        with all_or_nothing(snapshot([self])), explained(self, X):
             self._drop_stand_ins()
             if started and self._warming is None:
                 self._learn(call._replace(X=self._read(X, False)), started)
@@ -164,6 +200,8 @@ class StreamPipeline(Pipeline):
                 "This StreamPipeline has seen no data. Call partial_fit before freeze."
             )
         self._check_not_waiting()
+        if self._warming is not None:
+            self._hint_of_empty_columns()
         self._warming, self.frozen_ = None, True
         return self
 
@@ -226,6 +264,7 @@ class StreamPipeline(Pipeline):
         """Send X through every step."""
         return self._ask("transform", X, params)
 
+    @_WeightsIfTaken
     @_inherited("score")
     def score(
         self, X: Table, y: Table = None, sample_weight: Table = None, **params: Any
@@ -235,13 +274,15 @@ class StreamPipeline(Pipeline):
         self._check_ready()
         check_is_fitted(self)
         *transformers, (last_name, last) = self.steps
-        # A search hands the weights of `fit` to any score that has the parameter.
-        if sample_weight is not None and (
-            is_routing() or takes(last, "score", "sample_weight") or not in_search()
-        ):
+        if sample_weight is not None:
+            if not (is_routing() or takes(last, "score", "sample_weight")):
+                raise TypeError(
+                    f"score got sample_weight, but the score of step {last_name!r} "
+                    "takes no weights. Leave them out."
+                )
             params["sample_weight"] = sample_weight
         routed = process_routing(self, "score", **params) if is_routing() else None
-        with explained(X):
+        with explained(self, X):
             X = self._read(X, False)
             for name, step in transformers:
                 if not is_blank(step):
@@ -267,6 +308,14 @@ class StreamPipeline(Pipeline):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgraded(type(self), state))
+
+    def __copy__(self) -> Self:
+        """Return a pipeline that learns on its own, as copies of our estimators do."""
+        twin = object.__new__(type(self))
+        memo: dict[int, Any] = {}
+        steps = [(name, copy_step(step, memo)) for name, step in self.steps]
+        twin.__dict__ = vars(self) | {"steps": steps}
+        return twin
 
     def __getitem__(self, index: Any) -> Any:
         part = super().__getitem__(index)
@@ -300,7 +349,7 @@ class StreamPipeline(Pipeline):
 
     def _ask(self, method: str, X: Table, params: Keywords) -> Any:
         self._check_ready()
-        with explained(X):
+        with explained(self, X):
             return getattr(super(), method)(self._read(X, False), **params)
 
     def _stand_in(self, n_rows: int) -> None:
@@ -337,12 +386,14 @@ class StreamPipeline(Pipeline):
             bare = {key: params.pop(key) for key in list(params) if "__" not in key}
             for name, share in route_keywords(self.steps, "fit", bare).items():
                 params = {f"{name}__{key}": v for key, v in share.items()} | params
-        with all_or_nothing(snapshot([self], refit=True)), explained(X):
+        with all_or_nothing(snapshot([self], refit=True)), explained(self, X):
             self._drop_stand_ins()
             with gathered_hints() as hints:
                 result = getattr(super(), method)(
                     self._read(X, True, True), y, **params
                 )
+                hint_of_padded_categories(self)
+                self._hint_of_empty_columns()
             for message in hints:
                 hint(message)
             for _, step in self.steps:
@@ -366,11 +417,17 @@ class StreamPipeline(Pipeline):
         given = () if self._warming is None else self._warming.hints
         with gathered_hints() as hints:
             self._learn(call._replace(X=self._read(call.X, not started)), started)
+            if self._warming is None:
+                self._hint_of_empty_columns()
         new = [message for message in hints if message not in given]
         if new and self._warming is not None:
             self._warming = self._warming._replace(hints=(*given, *new))
         for message in new:
             hint(message)
+
+    def _hint_of_empty_columns(self) -> None:
+        headers = vars(self).get("_headers_in_")
+        hint_of_empty_columns(self, headers and list(headers))
 
     def _learn(self, call: Call, started: bool) -> None:
         if not started:
@@ -438,15 +495,25 @@ class StreamPipeline(Pipeline):
             state = state._replace(seed=draw_seed(None))
         patience = max(self.warm_up or 0, PATIENCE)
         may_wait, n_new = not state.n_learned and n_rows < patience, count_rows(call.X)
+        joined = None
+        if may_wait and state.waiting:
+            # While a step waits, one trial on all rows spares replaying every call.
+            earlier = state.calls if state.joined is None else [state.joined]
+            joined = join_calls([*earlier, call])
+            if joined is not None and (
+                lack := find_lack(self.steps, state, joined, patience)
+            ):
+                self._stand_in(n_new)
+                return state._replace(waiting=lack, joined=joined)
         before = snapshot([step for _, step in self.steps] * may_wait)
         try:
             # Copied again because a step with copy=False writes into its input.
             calls = [*map(Call.copy, state.calls), call]
             relearn(self.steps, state, calls, patience * may_wait)
-        except NotEnoughError as lack:
+        except NotEnoughError as error:
             restore(before)
             self._stand_in(n_new)
-            return state._replace(waiting=str(lack))
+            return state._replace(waiting=str(error), joined=joined)
         except ValueError as error:
             if state.waiting:
                 error.add_note(
@@ -456,4 +523,5 @@ class StreamPipeline(Pipeline):
             raise
         if state.waiting and len(labels := getattr(last, "labels_", ())) > n_new:
             self.labels_ = labels[-n_new:]  # its first call had earlier chunks too
-        return state._replace(n_learned=n_rows, waiting=None)
+        hint_of_padded_categories(self)
+        return state._replace(n_learned=n_rows, waiting=None, joined=None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
+from copy import copy, deepcopy
 from inspect import Parameter, signature
 from typing import Any, TypeAlias
 
@@ -219,6 +219,14 @@ def seeded(step: Any, names: Iterable[str], seed: int | None) -> Iterator[None]:
         yield
     finally:
         step.set_params(**dict.fromkeys(names))
+
+
+def copy_step(step: Any, memo: dict[int, Any]) -> Any:
+    """Copy a step, so that it and the original learn apart. `memo` is `deepcopy`'s."""
+    if isinstance(step, FrozenEstimator):
+        return step
+    # Our estimators replace what they have learned; others may write into it.
+    return copy(step) if isinstance(step, StreamEstimator) else deepcopy(step, memo)
 
 
 Snapshot: TypeAlias = list[tuple[Any, dict[str, Any]]]

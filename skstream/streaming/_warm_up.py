@@ -13,11 +13,14 @@ from sklearn.feature_selection import VarianceThreshold
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import check_array
 
-from .._core.headers import check_columns, columns_of
+from .._core.headers import check_sheet, columns_of
+from .._core.libraries import is_of
 from .._core.parameters import is_integer
+from .._core.report import gathered_hints
 from .._core.rows import count_rows, join_rows, take_rows
-from .._core.tables import is_of, open_named
+from .._core.tables import open_named
 from .._core.typing import Table
+from .._core.validation import as_numbers
 from ._steps import (
     Keywords,
     Steps,
@@ -26,8 +29,10 @@ from ._steps import (
     is_incremental,
     is_ready,
     learn_chunk,
+    restore,
     seeded,
     show_columns,
+    snapshot,
     unseeded,
 )
 from ._storage.frames import copy_table
@@ -63,6 +68,7 @@ class WarmUp(NamedTuple):
     seed: int | None = None  # stands in for random_state=None, so replays repeat
     waiting: str | None = None  # what a step needs before any can learn
     hints: tuple[str, ...] = ()  # those given, which a replay must not repeat
+    joined: Call | None = None  # while a step waits, all the calls as one
 
 
 class NotEnoughError(Exception):
@@ -73,7 +79,7 @@ def check_joinable(first: Table, X: Table) -> None:
     """Refuse now a chunk that could not later be joined with the first."""
     sheets = open_named(first), open_named(X)
     if sheets[0] is not None and sheets[1] is not None:
-        check_columns("StreamPipeline", columns_of(sheets[0]), columns_of(sheets[1]))
+        check_sheet("StreamPipeline", columns_of(sheets[0]), sheets[1])
         try:
             join_rows([take_rows(table, slice(1)) for table in (first, X)])
         except Exception as error:  # each library has its own
@@ -118,32 +124,96 @@ def relearn(steps: Steps, state: WarmUp, calls: list[Call], patience: int) -> No
                 raise NotEnoughError(f"a column that step {name!r} keeps")
 
 
+def find_lack(steps: Steps, state: WarmUp, call: Call, patience: int) -> str | None:
+    """Say what the steps would still need after one call, and leave them as they are.
+
+    None means that only the real calls can tell: they are enough, or are refused.
+    """
+    before = snapshot([step for _, step in steps])
+    try:
+        with gathered_hints():
+            relearn(steps, state, [call.copy()], patience)
+    except NotEnoughError as lack:
+        return str(lack)
+    except Exception:  # the real calls raise it again, unless joining them caused it
+        return None
+    finally:
+        restore(before)
+    return None
+
+
+def join_calls(calls: list[Call]) -> Call | None:
+    """Return a copy of one call with the rows of all these; None if there is none."""
+
+    def by_step(given: list[dict[str, Keywords]]) -> dict[str, Keywords]:
+        names = {name: None for keywords in given for name in keywords}
+        return {
+            name: _join_keywords([keywords.get(name, {}) for keywords in given], calls)
+            for name in names
+        }
+
+    try:
+        X = join_rows([call.X for call in calls])
+        y = _join_values("y", [call.y for call in calls], calls)
+        learn = by_step([call.learn for call in calls])
+        transform = by_step([call.transform for call in calls])
+    except Exception:  # a step of the user's may take chunks of any kind
+        return None
+    return Call(X, y, learn, transform).copy()
+
+
+def _join_values(key: str, values: list[Any], calls: list[Call]) -> Any:
+    """Join what each call has given for one argument."""
+    if all(np.ndim(value) == 0 for value in values):
+        return values[-1]
+    if key == "sample_weight":
+        sizes = (count_rows(call.X) for call in calls)
+        pairs = zip(values, sizes, strict=True)
+        values = [np.ones(n) if value is None else value for value, n in pairs]
+    return None if any(value is None for value in values) else join_rows(values)
+
+
+def _join_keywords(given: list[Keywords], calls: list[Call]) -> Keywords:
+    keys = dict.fromkeys(key for keywords in given for key in keywords)
+    return {
+        key: _join_values(key, [keywords.get(key) for keywords in given], calls)
+        for key in keys
+    }
+
+
 def _joined(name: str, calls: list[Call]) -> tuple[Table, Table, Keywords]:
     """Return the arguments of one call for a step that has the rows of all these."""
     if len(calls) == 1:
         return calls[0].X, calls[0].y, calls[0].learn.get(name, {})
-
-    def join(key: str, values: list[Any]) -> Any:
-        if all(np.ndim(value) == 0 for value in values):
-            return values[-1]
-        if key == "sample_weight":
-            sizes = (count_rows(call.X) for call in calls)
-            pairs = zip(values, sizes, strict=True)
-            values = [np.ones(n) if value is None else value for value, n in pairs]
-        return None if any(value is None for value in values) else join_rows(values)
-
-    given = [call.learn.get(name, {}) for call in calls]
-    keys = dict.fromkeys(key for keywords in given for key in keywords)
     return (
         join_rows([call.X for call in calls]),
-        join("y", [call.y for call in calls]),
-        {key: join(key, [keywords.get(key) for keywords in given]) for key in keys},
+        _join_values("y", [call.y for call in calls], calls),
+        _join_keywords([call.learn.get(name, {}) for call in calls], calls),
     )
+
+
+def _calls_until_values(calls: list[Call]) -> int:
+    """Count the first calls, up to the last that gives a column its first value."""
+    n_calls = 1
+    is_empty: Any = np.True_
+    for i, call in enumerate(calls):
+        try:
+            still_empty = is_empty & np.isnan(as_numbers(call.X)).all(axis=0)
+        except (TypeError, ValueError):  # sparse, or for the step to refuse
+            break
+        if (still_empty != is_empty).any():
+            n_calls = i + 1
+        if not (is_empty := still_empty).any():
+            break
+    return n_calls
 
 
 def _fit_chunks(name: str, step: Any, calls: list[Call], is_last: bool) -> None:
     ends, needed = accumulate(count_rows(call.X) for call in calls), _rows_needed(step)
     n_joined = next((i + 1 for i, end in enumerate(ends) if end >= needed), len(calls))
+    if type(step).__module__.startswith("sklearn.preprocessing"):
+        # A scaler's statistics stay NaN for good if its first chunk lacks a column.
+        n_joined = max(n_joined, _calls_until_values(calls))
     for i, call in enumerate(calls[n_joined - 1 :]):
         learn_chunk(step, *_joined(name, [call] if i else calls[:n_joined]))
         if is_last and call.ends_sequence:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.base import DistancesMixin, PartitionedEstimator, mean_score
-from .._core.blocks import serial_blas
+from .._core.blas import serial_blas
 from .._core.cells import check_spelling
 from .._core.limits import check_memory
 from .._core.open_ids import OpenIds, check_open_params, watch_returns

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.blocks import serial_blas
+from .._core.blas import serial_blas
 from .._core.open_ids import OpenIds
 from .._core.parameters import (
     check_flag,

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from .._core.base import mean_score
-from .._core.blocks import serial_blas
+from .._core.blas import serial_blas
 from .._core.limits import check_memory
 from .._core.open_ids import OpenIds
 from .._core.parameters import check_integer, check_number, check_option, draw_seed
@@ -25,6 +25,9 @@ from ._mixture.learning import MixtureLearner
 from ._streams.stream import Stream, advance, after_fit
 from ._tables.reading import Layout, check_covariates
 from ._tables.subjects import Visits
+
+# How many sets of the classes' cross products EM and a stream may hold at once.
+_COPIES = 8
 
 
 class _State(NamedTuple):
@@ -377,6 +380,17 @@ class SplineTrajectoryMixture(TrajectoryModel):
     def _spans(self) -> Floats:
         return self._fit().sums.spans
 
+    def _check_room(self) -> None:
+        """Refuse normal equations that cannot fit, before any table is read."""
+        k = self.n_components
+        n_covariates = 0 if self.covariates is None else len(self.covariates)
+        # The times may allow fewer terms than n_splines or degree, but never none.
+        check_memory(
+            _COPIES * k * (1 + n_covariates) ** 2,
+            f"The sums of n_components={k:,} classes with {n_covariates:,} covariates",
+            "Lower n_components, or use fewer covariates.",
+        )
+
     def _begin(self, layout: Layout) -> None:
         seed = draw_seed(self.random_state)
         self._state = _State(layout, None, Stream(), seed, (), OpenIds())
@@ -394,6 +408,7 @@ class SplineTrajectoryMixture(TrajectoryModel):
         )
 
     def _learn(self, X: Table, whole: bool) -> None:
+        self._check_room()
         subjects, layout, heard = self._read_chunk(X)
         if not self._has_state():
             self._begin(layout)
@@ -411,6 +426,11 @@ class SplineTrajectoryMixture(TrajectoryModel):
             fit, stream, visits = advance(learner, fit, stream, subjects, max_open)
         self._state = _State(layout, fit, stream, seed, time_range, heard)
         if fit is None:
+            check_memory(
+                len(subjects.ids) * k,
+                f"The probabilities of {len(subjects.ids):,} subjects in {k:,} classes",
+                "Lower n_components.",
+            )
             self.subject_probabilities_ = np.full((len(subjects.ids), k), np.nan)
             self._record_labels(subjects, np.full(len(visits.counts), -1))
             return
@@ -420,6 +440,7 @@ class SplineTrajectoryMixture(TrajectoryModel):
         self._record_labels(subjects, probabilities.argmax(axis=1))
 
     def _learn_partitions(self, parts: Partitions) -> None:
+        self._check_room()
         table, *_ = self._read_parts(parts, "n_components")
         self._begin(table.layout)
         with serial_blas():

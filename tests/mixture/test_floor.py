@@ -84,3 +84,18 @@ def test_the_default_fit_does_not_depend_on_any_features_unit():
     X, model = load_wine().data, EMGaussianMixture(4, random_state=0)
     units = np.geomspace(1e-6, 1e6, 13)
     assert_array_equal(model.fit_predict(X), model.fit_predict(X * units))
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("total", [0.1, 1.0, 60.0])
+def test_small_weights_count_as_rows_in_the_description_length(method, total):
+    X, weights, lengths = NOISE[:, :2], np.full(600, total / 600), []
+    for k in (1, 3, 8):
+        plain, weighted = (EMGaussianMixture(k, random_state=0) for _ in range(2))
+        getattr(plain, method)(X).partial_fit(X)
+        getattr(weighted, method)(X, sample_weight=weights)
+        weighted.partial_fit(X, sample_weight=weights)
+        assert weighted.mdl_ == pytest.approx(plain.mdl_)
+        assert_allclose(weighted.history_["mdl"], plain.history_["mdl"])
+        lengths.append(weighted.mdl_)
+    assert lengths == sorted(lengths)

@@ -369,7 +369,11 @@ TABLE = cdist(POINTS, POINTS)
         ({}, shop().assign(price=[*map(str, range(15)), "n/a"]), "'price'.*text"),
         ({}, shop().assign(size=[None, *"SML" * 5]), "'size'.*missing category"),
         ({}, shop().assign(price=np.nan), "'price'.*NaN"),
-        ({"categorical_features": "all"}, shop().assign(size=[[1]] * 16), "strings or"),
+        (
+            {"categorical_features": "all"},
+            shop().assign(size=[["S"]] * 16),
+            "strings or",
+        ),
         ({"loss": {"size": {"S": {"M": 1}}}}, shop(), "'L'.*covers only"),
         ({"loss": {"size": {"S": {"M": 1, "L": 1}}}}, shop(), "every pair"),
         ({"loss": {"size": -LOSS}}, shop(), "at least 0"),

@@ -8,10 +8,21 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.cluster import MiniBatchKMeans
+from sklearn.feature_extraction.text import HashingVectorizer
 from sklearn.pipeline import Pipeline
 
-from skstream import BFR, EMM, EMGaussianMixture
+from skstream import (
+    BFR,
+    EMM,
+    EMGaussianMixture,
+    FBPCluStream,
+    KMedoids,
+    MarkovChain,
+    StreamPipeline,
+)
 from skstream.streaming import fit_stream, load, prequential_score, save
+from skstream.streaming._storage.allowed import AllowList
+from skstream.streaming._storage.files import read_file, write_file
 
 from ..helpers import each_estimator, feed, three_groups
 from .helpers import assert_identical, scaled
@@ -272,3 +283,131 @@ def test_the_score_of_a_pipeline_gets_sequence_ids(routing):
 def test_no_score_is_invented():
     with pytest.raises(ValueError, match="None of the 1 chunks could be scored"):
         prequential_score(EMM(), [X])
+
+
+def of_texts():
+    vectorize = HashingVectorizer(n_features=64)
+    return StreamPipeline([("hash", vectorize), ("bfr", BFR(2, random_state=0))])
+
+
+@pytest.mark.parametrize("y", [[0, 0, 1], np.array([0, 0, 1]), None])
+@pytest.mark.parametrize(
+    ("make", "rows"),
+    [
+        (lambda: BFR(2, random_state=0), [[0.0], [1], [9]]),
+        (lambda: BFR(2, random_state=0), ((0.0,), (1,), (9,))),
+        (lambda: BFR(2, random_state=0), [{"a": 0}, {"a": 1}, {"a": 9}]),
+        (lambda: KMedoids(2, random_state=0), [["red"], ["red"], ["blue"]]),
+        (of_texts, ["disk full", "disk full", "no route"]),
+        (of_texts, np.array(["disk full", "disk full", "no route"])),
+        (MarkovChain, ["red", "red", "blue"]),
+    ],
+)
+def test_a_pair_of_lists_is_x_and_y(make, rows, y, path):
+    model = fit_stream(make(), [(rows, y)], checkpoint=path)
+    assert_identical(model, make().partial_fit(rows))
+
+
+def test_texts_may_have_text_labels():
+    chunk = (["disk full", "no route", "no route"], ["disk", "net", "net"])
+    result = prequential_score(of_texts(), [chunk] * 2, scoring="adjusted_rand_score")
+    assert result.mean == 1
+
+
+@pytest.mark.parametrize(
+    ("make", "rows"),
+    [
+        (EMM, ([0.0, 1.0], [5, 6])),
+        (lambda: KMedoids(2, random_state=0), (["red", 1], ["blue", 2])),
+        (MarkovChain, (["a", "b"], ["b", "c"])),
+    ],
+)
+def test_a_tuple_of_two_rows_is_still_a_table(make, rows):
+    assert_identical(fit_stream(make(), [rows]), make().partial_fit(rows))
+
+
+HOURS = pd.date_range("2024", periods=240, freq="h", tz="UTC")
+ONE_CHANGED = np.where(np.arange(240) == 10, 99, IDS)
+
+
+def by_twenty(table=FRAME, **keywords):
+    return [
+        {"X": table[rows], **{name: given[rows] for name, given in keywords.items()}}
+        for rows in (slice(start, start + 20) for start in range(0, 240, 20))
+    ]
+
+
+def by_clock():
+    return FBPCluStream(2, window_size="4h", random_state=0)
+
+
+def interleaved():
+    return EMM(8.0, interleaved=True)
+
+
+OTHER_STREAMS = {
+    "index": (
+        by_clock,
+        by_twenty(FRAME.set_axis(HOURS)),
+        by_twenty(FRAME.set_axis(HOURS + pd.Timedelta("7D"))),
+    ),
+    "zone": (
+        by_clock,
+        by_twenty(timestamps=HOURS),
+        by_twenty(timestamps=HOURS.tz_convert("Asia/Tokyo")),
+    ),
+    "one id": (
+        interleaved,
+        by_twenty(sequence_ids=IDS),
+        by_twenty(sequence_ids=ONE_CHANGED),
+    ),
+    "one id as text": (
+        interleaved,
+        by_twenty(sequence_ids=[f"id {i}" for i in IDS]),
+        by_twenty(sequence_ids=[f"id {i}" for i in ONE_CHANGED]),
+    ),
+    "no ids": (interleaved, by_twenty(sequence_ids=IDS), by_twenty()),
+    "weights": (
+        lambda: BFR(3, random_state=0),
+        by_twenty(sample_weight=IDS + 0.5),
+        by_twenty(sample_weight=ONE_CHANGED + 0.5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_STREAMS)
+def test_the_same_values_with_other_dates_or_ids_do_not_resume(name, path):
+    make, stream, other = OTHER_STREAMS[name]
+    fit_stream(make(), stream[:3], checkpoint=path)
+    fit_stream(make(), lambda n: stream[n:5], checkpoint=path)
+    with pytest.raises(ValueError, match="another index or other keywords"):
+        fit_stream(make(), other, checkpoint=path)
+    resumed = fit_stream(make(), stream, checkpoint=path)
+    assert_identical(resumed, fit_stream(make(), stream))
+
+
+def test_equal_ids_and_dates_resume_in_another_container(path, tmp_path):
+    fit_stream(interleaved(), by_twenty(sequence_ids=IDS)[:3], checkpoint=path)
+    again = by_twenty(FRAME.set_axis(range(5, 245)), sequence_ids=list(1.0 * IDS))
+    assert (
+        fit_stream(interleaved(), again, checkpoint=path).cluster_counts_.sum() == 240
+    )
+    path = tmp_path / "clock"
+    fit_stream(by_clock(), by_twenty(timestamps=HOURS)[:3], checkpoint=path)
+    again = by_twenty(timestamps=pd.Series(HOURS.as_unit("s")))
+    assert fit_stream(by_clock(), again, checkpoint=path).n_windows_ == 60
+
+
+@pytest.mark.parametrize("seeks", [False, True])
+def test_a_checkpoint_that_recorded_no_ids_resumes_and_then_does(seeks, path):
+    make, stream, other = OTHER_STREAMS["one id"]
+    fit_stream(make(), stream[:3], checkpoint=path)
+    model, position, _ = read_file(path, AllowList(()))
+    del position["context"]
+    write_file(model, position, path, AllowList(()))
+    if seeks:
+        fit_stream(make(), lambda n: stream[n:4], checkpoint=path)
+    resumed = fit_stream(make(), stream, checkpoint=path)
+    assert_identical(resumed, fit_stream(make(), stream))
+    with pytest.raises(ValueError, match="other keywords"):
+        fit_stream(make(), other, checkpoint=path)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.decomposition import PCA, IncrementalPCA
 from sklearn.exceptions import NotFittedError, UnsetMetadataPassedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import adjusted_rand_score
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer, StandardScaler
 
@@ -251,6 +252,29 @@ def test_score_takes_weights_by_position_as_pipeline_does():
     assert pipeline.score(X, None, WEIGHTS) == expected != pipeline.score(X)
     with pytest.raises(TypeError, match="sample_weight"):
         scaled(EMM()).fit(X).score(X, None, WEIGHTS)
+
+
+def test_weights_in_score_mean_the_same_whoever_calls():
+    def weighted(pipeline, rows, y=None):
+        return pipeline.score(rows, sample_weight=WEIGHTS)
+
+    everything = [(np.arange(len(X)),) * 2]
+    options = {"scoring": weighted, "cv": everything, "error_score": "raise"}
+    kmeans = scaled(MiniBatchKMeans(3, random_state=0))
+    assert cross_val_score(kmeans, X, **options) == weighted(kmeans.fit(X), X)
+    with pytest.raises(TypeError, match="step 'model' takes no weights"):
+        weighted(scaled(BFR(3)).fit(X), X)
+    with pytest.raises(TypeError, match="step 'model' takes no weights"):
+        cross_val_score(scaled(BFR(3)), X, **options)
+
+
+def test_a_copy_has_its_own_steps_also_of_other_libraries():
+    def make():
+        return scaled(MiniBatchKMeans(3, random_state=0), None).partial_fit(CHUNKS[0])
+
+    twin = copy.copy(original := make()).partial_fit(CHUNKS[1])
+    assert_identical(original, make())
+    assert_identical(twin, make().partial_fit(CHUNKS[1]))
 
 
 def test_the_warm_up_remembers_where_sequences_ended():

@@ -374,3 +374,23 @@ def test_sums_in_a_wider_frame_are_those_of_the_subjects_there(is_centered):
         assert_allclose(getattr(sums, name), getattr(expected, name), 1e-5, 1e-6)
     found, expected = (m_step(new, form, classes, s) for s in (sums, expected))
     assert_allclose(found.covariances(), expected.covariances(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "fit_partitions"])
+@pytest.mark.parametrize(
+    "params",
+    [{"n_components": 10**9}, {"covariates": [f"c{i}" for i in range(30_000)]}],
+    ids=["classes", "covariates"],
+)
+def test_sums_beyond_the_memory_are_refused_before_reading(params, method, monkeypatch):
+    monkeypatch.setattr("skstream._core.limits._memory", lambda: 2**36)
+    table = np.zeros((3, 3))
+    learn = getattr(SplineTrajectoryMixture(**params), method)
+    with pytest.raises(ValueError, match=r"GiB.*Lower n_components, or use fewer cov"):
+        learn([table] if method == "fit_partitions" else table)
+
+
+def test_so_are_the_probabilities_of_subjects_that_wait(monkeypatch):
+    monkeypatch.setattr("skstream._core.limits._memory", lambda: 2**28)
+    with pytest.raises(ValueError, match="1,000 subjects in 100,000 classes"):
+        SplineTrajectoryMixture(10**5).partial_fit(np.zeros((1000, 2)))

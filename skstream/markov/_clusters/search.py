@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block, map_threads, serial_blas, slices
+from ..._core.blas import serial_blas
+from ..._core.blocks import as_block, map_threads, slices
 from ..._core.compile import inner, kernel, subroutine
 from ..._core.distances import (
     COSINE,

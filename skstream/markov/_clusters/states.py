@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block, serial_blas
+from ..._core.blas import serial_blas
+from ..._core.blocks import as_block
 from ..._core.compile import inner, kernel
 from ..._core.distances import Metric, for_metric
 from ..._core.fading import SMALLEST_SCALE, fold_scale

@@ -27,7 +27,7 @@ class Model(NamedTuple):
 
     states: States
     chain: Chain
-    sequence_id: Hashable  # of the last row, or None
+    sequence_id: Hashable  # of the current sequence, or None
     has_evicted: bool
     levels: Levels = UNRECORDED
 
@@ -118,7 +118,7 @@ def join_row(
     """
     if callable(metric) or metric == "kl":
         return None
-    states, chain, _, has_evicted, levels = model
+    states, chain, sequence_id, has_evicted, levels = model
     rules = _row_rules(metric, center, threshold, decay)
     done, states_end, chain_end, labels, bits = _join(
         states[:], chain[:8], levels[:], as_block(X), *rules
@@ -127,7 +127,7 @@ def join_row(
         return None
     states = tuple.__new__(States, (states.ids, states.thresholds, *states_end))
     chain = tuple.__new__(Chain, (chain.ids, *chain_end, *chain[8:]))
-    model = tuple.__new__(Model, (states, chain, None, has_evicted, levels))
+    model = tuple.__new__(Model, (states, chain, sequence_id, has_evicted, levels))
     return model, labels, bits
 
 

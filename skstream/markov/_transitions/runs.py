@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._core.cells import check_present, check_spelling
+from ..._core.cells import check_exact, check_present, check_spelling
 from ..._core.folds import in_search
 from ..._core.open_ids import keys_of, look_up, watch_returns, with_kinds
 from ..._core.report import warn
@@ -61,13 +61,21 @@ def _read_ids(sequence_ids: Table, n_rows: int) -> NDArray[Any]:
             f"{ids.shape}."
         )
     check_present(ids, _WHERE)
+    check_exact(ids, _WHERE)
     return ids
+
+
+def begins_anew(sequence_ids: Table, last: Hashable) -> bool:
+    """Tell whether rows start with another id than `last`, the current sequence's."""
+    if sequence_ids is None or not len(ids := as_column(sequence_ids)):
+        return False
+    return last is None or bool(ids[0] != last)
 
 
 def _changes(ids: NDArray[Any], last: Hashable, is_list: bool) -> Bools:
     """Mark the rows whose id differs from the one before, which at first is `last`."""
     starts = np.zeros(len(ids), bool)
-    starts[0] = last is not None and bool(ids[0] != last)
+    starts[0] = begins_anew(ids, last)
     starts[1:] = ids[1:] != ids[:-1]
     if ids.dtype.kind in "OUT" or isinstance(last, str):
         # A list was written out, but one column of a long file can change its type.
@@ -86,12 +94,13 @@ def read_run(
 ) -> tuple[Chain, Run, Hashable]:
     """Return the chain with the ids noted, the run of their rows, and the last id.
 
-    `last` is the id that ended the previous chunk, or None if it had no ids.
+    `last` is the id of the current sequence, or None if it has none. Rows without ids
+    continue that sequence, and any other id begins a new one.
     """
     starts, table = np.zeros(n_rows, bool), chain.open_ids
     if sequence_ids is None:
         keys = np.full(n_rows, _NO_ID) if mixing.interleaved else None
-        return chain, Run(starts, keys, mixing.max_open), None
+        return chain, Run(starts, keys, mixing.max_open), last
     ids = _read_ids(sequence_ids, n_rows)
     if mixing.interleaved:
         keys = keys_of(ids)
@@ -100,17 +109,18 @@ def read_run(
     if not n_rows:
         return chain, Run(starts), last
     starts = _changes(ids, last, isinstance(sequence_ids, list | tuple))
-    if not table.has_warned and (last is None or starts.any()):
-        firsts = starts.copy()
-        firsts[0] |= last is None
+    if not table.has_warned and starts.any():
         effect = "begins a new sequence each time"
-        table = watch_returns(table, ids[firsts], mixing.max_open, _WHERE, effect)
+        table = watch_returns(table, ids[starts], mixing.max_open, _WHERE, effect)
         chain = chain._replace(open_ids=table)
     return chain, Run(starts), ids[-1]
 
 
 def query_run(chain: Chain, sequence_ids: Table, n_rows: int, mixing: Mixing) -> Run:
-    """Read the ids of rows that are asked about, which may well be learned ones."""
+    """Read the ids of rows that are asked about, which may well be learned ones.
+
+    Whether the first row continues anything is for the query to say.
+    """
     table = chain.open_ids
     if sequence_ids is not None:
         chain = chain._replace(open_ids=table._replace(keys=table.keys[:0]))
@@ -121,7 +131,9 @@ def query_run(chain: Chain, sequence_ids: Table, n_rows: int, mixing: Mixing) ->
             "enable_metadata_routing=True), and on the model set_fit_request and "
             "set_score_request with sequence_ids=True."
         )
-    return read_run(chain, sequence_ids, n_rows, mixing)[1]
+    run = read_run(chain, sequence_ids, n_rows, mixing)[1]
+    run.starts[:1] = False
+    return run
 
 
 def read_keys(chain: Chain, sequence_ids: Table) -> Ints:

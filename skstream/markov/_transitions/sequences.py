@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core.blocks import map_rows
 from ..._core.cells import (
+    check_exact,
     is_missing,
     separator_advice,
     shared_separator,
@@ -58,6 +59,7 @@ def read_labels(X: Table) -> Labels:
         cells = np.fromiter((label for run in cells for label in run), object)
         lengths = None if (lengths == 1).all() else lengths  # a column, as a list
 
+    check_exact(cells, "X")
     if cells.dtype.kind in "iufU":
         distinct, codes = np.unique(cells, return_inverse=True)
         found = [read_label(cell) for cell in distinct.tolist()]
@@ -87,6 +89,7 @@ def _read_cells(X: Table) -> Rows:
 def hint_of_log(sheet: Sheet) -> None:
     """Warn of a frame whose rows are events, where each would count as a sequence."""
     names, (n_rows, width) = sheet.headers, sheet.shape
+    sheet.check_split()
     if width == 1 and n_rows:
         if separator := shared_separator(text := sheet.column(0)[0], names[0]):
             hint(f"{sheet.where(0)} holds {text!r}. {separator_advice(separator)}")

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._core.blocks import LITTLE_WORK, as_block, map_threads, serial_blas, slices
+from ..._core.blas import LITTLE_WORK, serial_blas
+from ..._core.blocks import as_block, map_threads, slices
 from ..._core.compile import reduction
 from ..._core.fading import LIGHTEST
 from ..._core.floors import typical_variance, variance_floor

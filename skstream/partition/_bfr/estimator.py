@@ -11,7 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from ..._core.base import DistancesMixin, PartitionedEstimator, mean_score
-from ..._core.blocks import map_rows, serial_blas
+from ..._core.blas import serial_blas
+from ..._core.blocks import map_rows
 from ..._core.fading import fade_factor
 from ..._core.folds import check_fold, in_search
 from ..._core.gaussian import DiagonalGaussians

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.blocks import as_block, serial_blas, slices
+from ..._core.blas import serial_blas
+from ..._core.blocks import as_block, slices
 from ..._core.fading import fade_factor, faded_weights
 from ..._core.levels import UNRECORDED, Levels, add_levels, merge_levels, no_levels
 from ..._core.limits import check_memory

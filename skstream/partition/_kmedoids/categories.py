@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
 from ..._core.cells import (
+    check_exact,
     check_spelling,
     find_missing,
     is_local_number,
@@ -18,14 +19,15 @@ from ..._core.cells import (
     spelled_number,
     warn_of_padding,
 )
+from ..._core.dates import looks_like_date
 from ..._core.headers import hint_of_saved_index, learned_names, settle_columns
 from ..._core.parameters import is_integer
 from ..._core.report import hint
 from ..._core.rows import is_empty
 from ..._core.tables import Sheet, open_table
-from ..._core.times import looks_like_date
 from ..._core.typing import Floats, Rows, Table
 from ..._core.validation import check_values
+from ..._core.vectors import open_feature_table, spread_vectors
 
 
 class Categorical(NamedTuple):
@@ -164,19 +166,34 @@ def find_coding(X: Table, features: Any, losses: Losses) -> Coding:
     if is_empty(X):
         return ()
     try:
-        sheet = open_table(X)
+        table = open_table(X)
+        sheet = spread_vectors(table)
     except ValueError:
         return ()  # and reading X as numbers says what is wrong with it
-    given = {_position(sheet, key, "loss"): loss for key, loss in losses.items()}
+
+    def position(key: str | int, parameter: str) -> int:
+        """Find a column among the features, where a vector before it is many."""
+        if sheet is table:
+            return _position(sheet, key, parameter)
+        header = table.headers[_position(table, key, parameter)]
+        if header not in sheet.headers:
+            raise ValueError(
+                f"{parameter} names column {key!r}, which holds vectors. Leave it out."
+            )
+        return sheet.headers.index(header)
+
+    given = {position(key, "loss"): loss for key, loss in losses.items()}
     if isinstance(features, str):
-        features = [
+        positions = [
             p
             for p in range(sheet.shape[1])
             if features == "all" or p in given or _looks_categorical(sheet, p)
         ]
-    found: dict[int, tuple[tuple[Any, ...], Floats | None]] = {
-        _position(sheet, key, "categorical_features"): ((), None) for key in features
-    }
+    else:
+        positions = [position(key, "categorical_features") for key in features]
+    found: dict[int, tuple[tuple[Any, ...], Floats | None]] = dict.fromkeys(
+        positions, ((), None)
+    )
     found |= given
     return tuple(Categorical(p, *found[p]) for p in sorted(found))
 
@@ -187,7 +204,7 @@ def encode(
     """Validate X; return it as numbers, and the coding with X's new categories."""
     if is_empty(X):
         return np.empty((0, estimator.n_features_in_)), coding
-    sheet = open_table(X, learned_names(estimator))
+    sheet = open_feature_table(X, learned_names(estimator))
     settle_columns(estimator, sheet, reset)
     if reset:
         hint_of_saved_index(sheet)
@@ -222,6 +239,7 @@ def _encode_column(
         )
     new = [c for c in (_plain(cell, where) for cell in distinct) if c not in codes]
     if new:
+        check_exact(values, where)
         check_spelling([*codes, *new], where)
         warn_of_padding(codes, new, where)
     if new and column.loss is not None:

@@ -1,23 +1,22 @@
 """A model stored together with its place in a stream."""
 
 import os
-import zlib
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 import skstream
 
 from ..._compat.migrations import earlier_defaults
-from ..._core.rows import count_rows, take_rows
+from ..._core.rows import count_rows
 from ..._core.typing import Table
 from .._steps import Keywords, is_blank
 from .allowed import AllowList
+from .checksums import context_checksum, values_checksum
 from .files import FilePath, read_file, write_file
 from .tree import Encoder
 
@@ -31,12 +30,22 @@ class Position(NamedTuple):
 
     n_chunks: int = 0
     n_rows: int = 0
-    checksum: int = 0
+    checksum: int = 0  # of the values
+    # Of the dates, ids and keywords that came with them. None if the stream began with
+    # a release that did not record it.
+    context: int | None = 0
 
-    def after(self, X: Table) -> "Position":
+    def after(self, X: Table, keywords: Keywords) -> "Position":
         """Return the position one chunk further on."""
-        n_rows = self.n_rows + count_rows(X)
-        return Position(self.n_chunks + 1, n_rows, checksum(X, self.checksum))
+        context = self.context
+        if context is not None:
+            context = context_checksum(X, keywords, context)
+        return Position(
+            n_chunks=self.n_chunks + 1,
+            n_rows=self.n_rows + count_rows(X),
+            checksum=values_checksum(X, self.checksum),
+            context=context,
+        )
 
 
 class Checkpoint:
@@ -52,7 +61,7 @@ class Checkpoint:
         if position is None:
             raise self._refusal("it was written by save, and has no place in a stream")
         self._began = position.pop("began", release)
-        self.position = Position(**position)
+        self.position = Position(**{"context": None} | position)
         then, now = self._settings(self._stored), self._settings(estimator)
         kept = earlier_defaults(self._stored, estimator, self._began)
         changed = [n for n in then | now if then.get(n) != now.get(n) and n not in kept]
@@ -62,15 +71,22 @@ class Checkpoint:
     def skip(self, chunks: Iterator[tuple[Table, Keywords]]) -> None:
         """Read past the chunks already learned, making sure that they are the same."""
         found = Position()
-        for X, _ in islice(chunks, self.position.n_chunks):
-            found = found.after(X)
-        if found != self.position:
+        for X, keywords in islice(chunks, self.position.n_chunks):
+            found = found.after(X, keywords)
+        if found._replace(context=self.position.context) != self.position:
             raise self._refusal(
                 f"this stream does not begin with the {self.position.n_chunks} chunks "
                 f"({self.position.n_rows} rows) that it has learned. Give the same "
                 "stream from its start, or a function of the number of chunks learned "
                 "that returns the rest"
             )
+        if self.position.context not in (None, found.context):
+            raise self._refusal(
+                f"the first {self.position.n_chunks} chunks have the values that it "
+                "has learned, but another index or other keywords, such as dates, "
+                "sequence_ids or weights. Give the same stream from its start"
+            )
+        self.position = found
 
     def resume(self) -> None:
         """Give the estimator the stored state, if there is one."""
@@ -116,11 +132,3 @@ def _adopt(estimator: Any, stored: Any) -> None:
             if not is_blank(step):
                 _adopt(step, source)
     estimator.__dict__ = attributes
-
-
-def checksum(X: Table, before: int) -> int:
-    """Extend a stream's checksum by a chunk's length and its first and last rows."""
-    n_rows = count_rows(X)
-    ends = [take_rows(X, slice(i, i + 1)) for i in (0, n_rows - 1) if n_rows]
-    cells = [np.asarray(e.toarray() if sparse.issparse(e) else e) for e in ends]
-    return zlib.crc32(ascii([n_rows, *(c.tolist() for c in cells)]).encode(), before)

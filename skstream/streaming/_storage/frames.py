@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from ..._core.foreign import require
-from ..._core.tables import is_of
+from ..._core.libraries import is_of
 from ..._core.zones import as_tzinfo, iana_name
 from .values import Kind, instance_of, zone_name
 

@@ -11,7 +11,7 @@ from uuid import UUID
 import numpy as np
 from scipy import sparse
 
-from ..._core.tables import is_of
+from ..._core.libraries import is_of
 from ..._core.zones import as_tzinfo
 
 

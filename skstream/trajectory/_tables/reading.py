@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from ..._core.cells import (
     NotNumbersError,
+    check_exact,
     find_missing,
     read_ids,
     read_numbers,
@@ -20,6 +21,7 @@ from ..._core.tables import Sheet, open_named, open_table
 from ..._core.times import as_days, from_days, read_times
 from ..._core.typing import Floats, Ints, Rows, Table
 from ..._core.validation import check_values, read_rows
+from ..._core.vectors import open_features
 from .subjects import Subjects, Visits, group_rows
 from .wide import IF_LONG, doubt, header_times
 
@@ -146,6 +148,7 @@ def read_table(
             raise ValueError(
                 "covariates are columns of a long table, but X is read as wide. "
                 + IF_LONG
+                + open_table(X).advice()
             )
         return _read_wide(estimator, X, wide_times, None)
     if wide_times is not None:
@@ -267,12 +270,12 @@ def _read_wide(
     if layout is None:
         with gathered_hints() as hints:
             rows = _wide_rows(estimator, X, True)
-        layout = _wide_layout(sheet := open_named(X) or Sheet(rows), given)
+        layout = _wide_layout(sheet := open_features(X) or Sheet(rows), given)
         if given is None and not hints and (message := doubt(sheet, rows)):
             hints.append(message)
         index = sheet.index
     else:
-        rows, named = _wide_rows(estimator, X, False), open_named(X)
+        rows, named = _wide_rows(estimator, X, False), open_features(X)
         if named is not None and given is None:
             _check_header_times(named, layout)
         index = None if named is None else named.index
@@ -282,6 +285,8 @@ def _read_wide(
     times = np.broadcast_to(np.asarray(layout.times), rows.shape)[seen]
     visits = Visits(counts[counts > 0], times, rows[seen].astype(np.float64))
     ids = of_row if index is None else index.to_numpy(copy=True)
+    if index is not None and index.name is not None:
+        check_exact(ids, "The index of X")
     are_named = index is not None and _names_subjects(index)
     subjects = Subjects(ids, of_row, counts > 0, visits, are_named=are_named)
     return subjects, layout, Notes(len(rows), 0, tuple(hints))

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.cells import is_local_number
+from ..._core.dates import looks_like_date
 from ..._core.headers import counts_rows, is_id_name, numbered
 from ..._core.tables import Sheet
-from ..._core.times import as_days, looks_like_date, read_times
+from ..._core.times import as_days, read_times
 from ..._core.typing import Floats, Rows
 
 IF_LONG = "If each row is one observation, pass columns=(id, time, value)."

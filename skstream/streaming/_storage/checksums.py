@@ -1,0 +1,65 @@
+"""Checksums by which a checkpoint knows its stream again, a chunk at a time."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.open_ids import keys_of
+from ..._core.rows import count_rows, take_rows
+from ..._core.tables import index_of
+from ..._core.times import time_cells, zone_of
+from ..._core.typing import Table
+from ..._core.zones import as_zone
+from .._steps import Keywords
+
+
+def values_checksum(X: Table, before: int) -> int:
+    """Extend a stream's checksum by a chunk's length and its first and last rows."""
+    n_rows = count_rows(X)
+    ends = [take_rows(X, slice(i, i + 1)) for i in (0, n_rows - 1) if n_rows]
+    cells = [np.asarray(e.toarray() if sparse.issparse(e) else e) for e in ends]
+    return zlib.crc32(ascii([n_rows, *(c.tolist() for c in cells)]).encode(), before)
+
+
+def context_checksum(X: Table, keywords: Keywords, before: int) -> int:
+    """Extend another by all of a chunk's dates, ids, weights and other keywords."""
+    checksum = before
+    for name, value in _context(X, keywords):
+        checksum = zlib.crc32(name.encode() + _fingerprint(value), checksum)
+    return checksum
+
+
+def _context(X: Table, keywords: Keywords) -> Iterator[tuple[str, Any]]:
+    index = index_of(X)
+    # Row numbers with no name say nothing, and differ between readers of one file.
+    if index is not None and (index.name is not None or index.dtype.kind not in "iu"):
+        for level in range(index.nlevels):
+            yield "index", index.get_level_values(level)
+    for name in sorted(keywords):
+        if keywords[name] is not None:
+            yield name, keywords[name]
+
+
+def _fingerprint(value: Any) -> bytes:
+    """Return bytes that are the same for equal values, in any process.
+
+    They are empty for a value that no other process could recognise.
+    """
+    if isinstance(value, str | Real):
+        value = [value]
+    with suppress(TypeError, ValueError):
+        cells = time_cells(value)
+        if cells.dtype == object and all(isinstance(cell, Real) for cell in cells):
+            cells = np.array(cells.tolist())
+        if cells.dtype.kind in "mM":
+            micros = cells.astype(f"{cells.dtype.kind}8[us]").astype("<i8")
+            return micros.tobytes() + str(as_zone(zone_of(value))).encode()
+        if cells.dtype.kind == "f" and (cells != np.rint(cells)).any():
+            return cells.astype("<f8").tobytes()
+        return keys_of(cells.ravel()).astype("<i8").tobytes()
+    return b""
