@@ -3,6 +3,7 @@
 import datetime as dt
 from contextlib import suppress
 from decimal import Decimal
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.cluster import KMeans
 from sklearn.compose import make_column_transformer
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from skstream import (
     BFR,
@@ -116,6 +117,9 @@ def test_lists_stay_whole_where_they_are_no_features():
     stack = make_column_transformer((FunctionTransformer(np.vstack), "v"))
     pipeline = StreamPipeline([("stack", stack), ("bfr", BFR(3))]).fit(frame)
     assert pipeline[-1].n_features_in_ == 5
+    pipeline.set_params(stack=make_column_transformer((StandardScaler(), ["v"])))
+    with pytest.raises(ValueError, match=r"'v' of X holds vectors.*numpy.vstack"):
+        pipeline.fit(frame)
     runs = [[0, 1], [1, 2]]
     for column in (pl.Series(runs), pl.Series(np.array(runs)), pa.array(runs)):
         assert MarkovChain().fit(column).transition_counts().sum() == 2
@@ -149,6 +153,7 @@ def odd_columns():
         lambda: pl.Series([object()] * N, dtype=pl.Object),
         lambda: pl.Series([{"p": 1.0, "q": 2.0}] * N),
         lambda: pl.Series([["x", "y"]] * N, dtype=pl.Array(pl.String, 2)),
+        lambda: pl.Series(np.zeros((N, 2))),
         lambda: pl.Series(np.zeros((N, 2, 2))),
         lambda: pl.Series([[]] * N, dtype=pl.List(pl.Float64)),
         lambda: pl.Series([[DAY]] * N),
@@ -199,6 +204,12 @@ def long_table(role, column):
     return model.fit(as_table(columns | {"odd": column}))
 
 
+def with_checkpoint(column):
+    chunks = [as_table({"a": X[:, 0], "odd": column})]
+    with TemporaryDirectory() as folder:
+        return fit_stream(EMM(), chunks, checkpoint=f"{folder}/model")
+
+
 USES = {
     **{
         name: lambda column, name=name: MAKERS[name]().fit(
@@ -206,9 +217,7 @@ USES = {
         )
         for name in ("emm", "kmedoids", "temporal", "pipeline")
     },
-    "stream": lambda column: fit_stream(
-        EMM(), [as_table({"a": X[:, 0], "odd": column})]
-    ),
+    "stream": with_checkpoint,
     **{
         role: lambda column, role=role: long_table(role, column)
         for role in ("id", "time", "response")

@@ -133,3 +133,10 @@ def test_it_keeps_its_index_of_dates():
     model = FBPCluStream(2, window_size="4h").fit(lazy)
     assert_array_equal(model.predict(lazy), model.labels_)
     assert EMM(8.0).fit(lazy.to_dask_array(lengths=True)).n_states_ == 3
+
+
+def test_a_comma_in_a_lone_header_is_not_blamed_for_other_faults():
+    pipeline = MAKERS["pipeline"]().fit(FRAME[["a"]].set_axis(["Heat, in C"], axis=1))
+    with pytest.raises(ValueError, match="NaN") as caught:
+        pipeline.predict(pd.DataFrame({"Heat, in C": [np.nan]}))
+    assert "sep=" not in str(caught.value)

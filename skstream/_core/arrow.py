@@ -7,6 +7,7 @@ description what still fits: pandas' own dtypes, the index, and headers other th
 """
 
 from contextlib import suppress
+from datetime import UTC
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 from .cells import not_numbers
 from .libraries import is_of
 from .typing import Table
+from .zones import as_tzinfo, as_zone
 
 
 def is_arrow(X: Table) -> bool:
@@ -25,7 +27,7 @@ def to_pandas(X: Table) -> Table:
     """Convert Arrow's tables, which few other libraries take, if pandas is there."""
     if not (is_arrow(X) and find_spec("pandas")):
         return X
-    frame = _by_arrow_types(X.replace_schema_metadata())
+    frame = _by_arrow_types(_with_known_zones(X.replace_schema_metadata()))
     if not (described := X.schema.pandas_metadata):
         return frame
     _restore_dtypes(frame, X, described)
@@ -35,6 +37,18 @@ def to_pandas(X: Table) -> Table:
         with suppress(Exception):  # they stay text if the description no longer fits
             frame.columns = X.slice(0, 0).to_pandas().columns
     return frame
+
+
+def _with_known_zones(X: Table) -> Table:
+    """Write UTC as an offset if this system has no zones; pyarrow would look it up."""
+    pyarrow = import_module("pyarrow")
+    for p, field in enumerate(X.schema):
+        zone = getattr(field.type, "tz", None)
+        if zone and as_tzinfo(as_zone(zone)) is UTC:
+            in_utc = X.column(p).cast(pyarrow.timestamp(field.type.unit, "+00:00"))
+            columns = [*X.columns[:p], in_utc, *X.columns[p + 1 :]]
+            X = type(X).from_arrays(columns, X.schema.names)
+    return X
 
 
 def _by_arrow_types(X: Table) -> Table:

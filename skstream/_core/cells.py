@@ -58,6 +58,11 @@ def is_blank(cell: Any) -> bool:
     return not cell.strip() if isinstance(cell, str) else is_missing(cell)
 
 
+def first_value(cells: Iterable[Any]) -> Any:
+    """Return the first cell that is not missing, or None."""
+    return next((cell for cell in cells if not is_missing(cell)), None)
+
+
 def find_missing(cells: NDArray[Any], blank: bool = False) -> NDArray[np.bool_]:
     """Mark the missing cells; with `blank`, empty text is missing too."""
     if cells.dtype.kind not in ("OUT" if blank else "O"):

@@ -3,11 +3,11 @@
 import re
 from ast import literal_eval
 from contextlib import suppress
-from itertools import filterfalse, islice
 from typing import Any
 
 import numpy as np
 from sklearn.compose import ColumnTransformer
+from sklearn.exceptions import NotFittedError
 from sklearn.feature_extraction import DictVectorizer, FeatureHasher
 from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer
 from sklearn.impute import SimpleImputer
@@ -17,8 +17,9 @@ from sklearn.utils import get_tags
 from .cells import (
     DATES_ADVICE,
     NotNumbersError,
-    is_missing,
+    first_value,
     mixed_error,
+    shared_separator,
     text_error,
     warn_of_padding,
 )
@@ -34,7 +35,7 @@ from .tables import (
     open_table,
 )
 from .typing import Table
-from .vectors import spread_vectors
+from .vectors import spread_vectors, vector_columns
 
 _NO_FLOAT = re.compile(
     r"could not convert string to float: (?:np\.str_\()?('.*'|\".*\")"
@@ -114,7 +115,7 @@ class explained:
         pass
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        if not isinstance(error, ValueError | TypeError | KeyError):
+        if not isinstance(error, ValueError | TypeError):
             return
         if "Found unknown categories" in str(error):
             error.add_note(
@@ -124,29 +125,35 @@ class explained:
         elif found := _NO_FLOAT.search(str(error)):
             with suppress(ValueError, SyntaxError):
                 _locate(error, open_table(self._X), literal_eval(found[1]))
-        elif wants_table(self._step) and not isinstance(error, NotNumbersError):
-            cause = _find_cause(self._step, self._X, error)
-            if cause is not None:
-                raise cause from error
+        elif wants_table(self._step):
+            _explain_table(self._step, self._X, error)
 
 
-def _find_cause(step: Any, X: Table, error: Exception) -> ValueError | None:
-    """Return a clearer error, if the form of X explains why a step has refused it."""
+def _explain_table(step: Any, X: Table, error: Exception) -> None:
+    """Raise a clearer error, if the form of X explains why a step has refused it."""
+    if isinstance(error, NotNumbersError | NotFittedError):
+        return
     try:
         sheet = open_named(X)
     except ValueError:
-        return None
-    if sheet is None:
-        return None
-    advice = sheet.advice() or columns_advice(sheet, learned_names(entries(step)[0]))
+        return
+    if sheet is None or not all(sheet.shape):
+        return
+    advice = columns_advice(sheet, learned_names(entries(step)[0]))
+    if sheet.shape[1] == 1 and shared_separator(sheet.column(0)[0], sheet.headers[0]):
+        advice = sheet.advice()
     if advice:
-        return None if advice in str(error) else ValueError(f"{error}{advice}")
-    if wants_features(step) and not any(map(_is_encoder, entries(step))):
-        try:
-            spread_vectors(sheet).numbers()
-        except NotNumbersError as cause:
-            return cause
-    return None
+        if advice not in str(error):
+            raise ValueError(f"{error}{advice}") from error
+    elif not wants_features(step):
+        for p in vector_columns(sheet):
+            error.add_note(
+                f"{sheet.where(p)} holds vectors, which a ColumnTransformer hands on "
+                "whole. To make features of them, give that column by its name alone, "
+                "not in a list, to FunctionTransformer(numpy.vstack)."
+            )
+    elif not any(map(_is_encoder, entries(step))):
+        spread_vectors(sheet).numbers()  # raises by name for what is not numbers
 
 
 def _is_encoder(step: Any) -> bool:
@@ -162,11 +169,6 @@ def _locate(error: Exception, sheet: Sheet, text: str) -> None:
                 return error.add_note(str(text_error(sheet.where(p), text, row)))
 
 
-def _first_value(cells: Any) -> list[Any]:
-    """Return a list of the first cell that is not missing, if there is one."""
-    return list(islice(filterfalse(is_missing, cells), 1))
-
-
 def _for_encoders(step: Any, X: Table) -> Table:
     """Undo what `read_csv` makes of a chunk's categories, refuse it, or warn of it."""
     if not (categories := known_categories(step)):
@@ -180,14 +182,19 @@ def _for_encoders(step: Any, X: Table) -> Table:
         if (known := categories.get(name if has_names else p)) is None:
             continue
         cells = sheet.column(p)
-        old, new = _first_value(known), _first_value(cells)
-        if old and new and isinstance(old[0], str) != isinstance(new[0], str):
-            if has_names:
-                raise mixed_error(sheet.where(p), old[0], new[0])
-        elif new and isinstance(new[0], str):
+        old = first_value(known)
+        new = first_value(cells)
+        if new is None:
+            if known.dtype == object and sheet.index is not None:
+                X = X.astype({name: object})
+        elif isinstance(old, str) and isinstance(new, str):
             texts = {cell for cell in cells.tolist() if isinstance(cell, str)}
             unknown = sorted(texts.difference(known.tolist()))
             warn_of_padding(known, unknown, sheet.where(p))
-        if not new and known.dtype == object and sheet.index is not None:
-            X = X.astype({name: object})
+        elif (
+            has_names
+            and old is not None
+            and isinstance(old, str) != isinstance(new, str)
+        ):
+            raise mixed_error(sheet.where(p), old, new)
     return X

@@ -7,7 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .cells import REAL_KINDS, NotNumbersError, find_missing, is_missing
+from .cells import REAL_KINDS, NotNumbersError, find_missing, first_value
 from .tables import Sheet, open_named, open_table, wrap
 from .typing import Rows, Table
 
@@ -46,6 +46,12 @@ def spread_vectors(sheet: Sheet, learned: Sequence[Any] = ()) -> Sheet:
     return Sheet(frame, None if sheet.names is None else names)
 
 
+def vector_columns(sheet: Sheet) -> list[int]:
+    """List the columns whose first value is a vector."""
+    found = sheet.object_columns()
+    return [p for p in found if _is_vector(first_value(sheet.column(p)))]
+
+
 def _entry_names(header: Any, length: int) -> list[str]:
     return [f"{header}[{i}]" for i in range(length)]
 
@@ -68,7 +74,7 @@ def _read_vectors(sheet: Sheet, p: int, learned: Sequence[Any]) -> Rows | None:
     cells = sheet.vector_cells(p)
     if cells.ndim > 1:
         return cells if cells.ndim == 2 and cells.dtype.kind in REAL_KINDS else None
-    first = next((cell for cell in cells if not is_missing(cell)), None)
+    first = first_value(cells)
     if first is None:
         prefix = f"{sheet.headers[p]}["
         length = sum(str(name).startswith(prefix) for name in learned)

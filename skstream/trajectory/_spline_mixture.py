@@ -28,6 +28,8 @@ from ._tables.subjects import Visits
 
 # How many sets of the classes' cross products EM and a stream may hold at once.
 _COPIES = 8
+# About as many numbers as a class sums for its random effects.
+_FIXED_SUMS = 100
 
 
 class _State(NamedTuple):
@@ -385,8 +387,9 @@ class SplineTrajectoryMixture(TrajectoryModel):
         k = self.n_components
         n_covariates = 0 if self.covariates is None else len(self.covariates)
         # The times may allow fewer terms than n_splines or degree, but never none.
+        per_class = (1 + n_covariates) ** 2 + _FIXED_SUMS
         check_memory(
-            _COPIES * k * (1 + n_covariates) ** 2,
+            _COPIES * k * per_class,
             f"The sums of n_components={k:,} classes with {n_covariates:,} covariates",
             "Lower n_components, or use fewer covariates.",
         )

@@ -1,6 +1,9 @@
 """Windows by duration are those of a table that has a row for every time step."""
 
+import os
 import pickle
+import subprocess
+import sys
 import tracemalloc
 import warnings
 from datetime import date, timedelta
@@ -217,6 +220,24 @@ def test_utc_needs_no_database_of_zones(convert, monkeypatch, tmp_path):
     assert_array_equal(load(tmp_path / "model").window_starts_, expected.window_starts_)
     with pytest.raises(ValueError, match=r"'Europe/Paris'.*pip install tzdata"):
         daily().fit(frame.tz_convert(PARIS))
+
+
+WITHOUT_ZONES = """
+import sys
+sys.modules["tzdata"] = None
+import pandas as pd, pyarrow as pa, skstream
+times = pd.date_range("2024", periods=48, freq="h", tz="UTC")
+table = pa.table(pd.DataFrame({"a": range(48)}, times))
+print(skstream.FBPCluStream(2, window_size="1D").fit(table).window_starts_[1])
+"""
+
+
+@pytest.mark.slow
+def test_nor_does_an_index_in_utc_that_arrow_holds():
+    environment = os.environ | {"PYTHONTZPATH": ""}
+    command = [sys.executable, "-c", WITHOUT_ZONES]
+    output = subprocess.check_output(command, env=environment, text=True)
+    assert output.strip() == "2024-01-02 00:00:00+00:00"
 
 
 @pytest.mark.parametrize(

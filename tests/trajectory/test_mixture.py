@@ -392,5 +392,5 @@ def test_sums_beyond_the_memory_are_refused_before_reading(params, method, monke
 
 def test_so_are_the_probabilities_of_subjects_that_wait(monkeypatch):
     monkeypatch.setattr("skstream._core.limits._memory", lambda: 2**28)
-    with pytest.raises(ValueError, match="1,000 subjects in 100,000 classes"):
-        SplineTrajectoryMixture(10**5).partial_fit(np.zeros((1000, 2)))
+    with pytest.raises(ValueError, match="9,999 subjects in 10,000 classes"):
+        SplineTrajectoryMixture(10**4).partial_fit(np.zeros((9999, 2)))

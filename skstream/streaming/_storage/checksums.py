@@ -1,5 +1,6 @@
 """Checksums by which a checkpoint knows its stream again, a chunk at a time."""
 
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._core.libraries import is_of
 from ..._core.open_ids import keys_of
 from ..._core.rows import count_rows, take_rows
 from ..._core.tables import index_of
@@ -22,8 +24,17 @@ def values_checksum(X: Table, before: int) -> int:
     """Extend a stream's checksum by a chunk's length and its first and last rows."""
     n_rows = count_rows(X)
     ends = [take_rows(X, slice(i, i + 1)) for i in (0, n_rows - 1) if n_rows]
-    cells = [np.asarray(e.toarray() if sparse.issparse(e) else e) for e in ends]
-    return zlib.crc32(ascii([n_rows, *(c.tolist() for c in cells)]).encode(), before)
+    return zlib.crc32(ascii([n_rows, *map(_listed, ends)]).encode(), before)
+
+
+def _listed(rows: Table) -> Any:
+    """Return a table's cells as lists. Stored checksums depend on their text."""
+    # Beside other columns, polars cannot put these into one array.
+    if is_of(rows, "polars", "DataFrame") and rows.width > 1:
+        dtypes = sys.modules["polars"].Array, sys.modules["polars"].Struct
+        if any(dtype in dtypes for dtype in rows.dtypes):
+            return rows.rows()
+    return np.asarray(rows.toarray() if sparse.issparse(rows) else rows).tolist()
 
 
 def context_checksum(X: Table, keywords: Keywords, before: int) -> int:
