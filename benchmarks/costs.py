@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 import workloads
-from measure import best_time, measure, row, stream, table
+from measure import best_time, measure, peak_memory, row, stream, table
+from sklearn.feature_selection import VarianceThreshold
 from sklearn.utils import gen_batches
 
 from skstream import (
@@ -19,6 +20,7 @@ from skstream import (
     FBPCluStream,
     KMedoids,
     MarkovChain,
+    StreamPipeline,
     TemporalClusterer,
 )
 
@@ -66,6 +68,37 @@ def scaling(scale):
             f"{small.megabytes:.0f}; {large.megabytes:.0f}",
             "; ".join(f"{state_kilobytes(m.result):.0f}" for m in (small, large)),
         )
+
+
+def long_windows(scale):
+    title = 'Two days of five streams, with `window_size="1D"`'
+    table(title, "Rows every", "Days between the two", "Rows", "Seconds", "Peak MB")
+    for seconds, pause in [(10, 0), (1, 0), (1, 3000)]:
+        step = np.timedelta64(seconds, "s" if scale >= 1 else "m")
+        day = np.arange("2024-01-01", "2024-01-02", step, "M8[s]")
+        times = np.append(day, day + np.timedelta64(1 + pause, "D"))
+        X = np.random.default_rng(0).normal(size=(len(times), 5))
+        fit = partial(FBPCluStream(2, window_size="1D").fit, X, timestamps=times)
+        fit()  # compiles
+        megabytes = peak_memory(fit)[1]
+        row(
+            step,
+            f"{pause:,}",
+            f"{len(X):,}",
+            f"{best_time(fit):.2g}",
+            f"{megabytes:.0f}",
+        )
+
+
+def waiting(scale):
+    sizes = [max(int(n * scale), 2) for n in (75, 150, 300, 900)]
+    table("Seconds while a pipeline waits, one constant row a call", "Calls", *sizes)
+
+    def run(n_calls):
+        steps = [("select", VarianceThreshold()), ("bfr", BFR(2))]
+        stream(StreamPipeline(steps), np.ones((n_calls, 2)), 1)
+
+    row("`VarianceThreshold`", *(f"{best_time(partial(run, n)):.2g}" for n in sizes))
 
 
 def states(scale):
@@ -205,5 +238,15 @@ def startup(scale):
 
 PARTS = {
     part.__name__: part
-    for part in (scaling, states, interleaved, returning, latency, threads, startup)
+    for part in (
+        scaling,
+        long_windows,
+        waiting,
+        states,
+        interleaved,
+        returning,
+        latency,
+        threads,
+        startup,
+    )
 }

@@ -125,7 +125,8 @@ class EMGaussianMixture(DistancesMixin, DensityMixin, PartitionedEstimator):
     labels_ : ndarray of shape (n_samples,)
         The component of each row of the latest call; -1 while rows are buffered.
     mdl_ : float
-        `mdl` of the rows learned. Online EM cannot revisit rows, so it counts each
+        `mdl` of the rows learned, by their weights; if all of those are below 1, the
+        largest counts as one row. Online EM cannot revisit rows, so it counts each
         under the mixture that it met on arrival.
     fisher_ : float
         trace(Sw^-1 Sb): large if components are well apart.

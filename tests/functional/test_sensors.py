@@ -24,13 +24,27 @@ def pedestrians(reference):
     return table.pivot_table(index="time", columns="sensor", values="count")
 
 
+def agreement_with_the_calendar(model):
+    days = model.window_starts_
+    is_off = (days.day_of_week > 4) | days.isin(pd.to_datetime(HOLIDAYS))
+    return adjusted_rand_score(is_off, model.window_labels_)
+
+
 @pytest.mark.parametrize("lost", [0, 10])
 def test_working_days_are_told_from_days_off_despite_an_outage(pedestrians, lost):
     frame = pedestrians.drop(pedestrians.index[1000 : 1000 + lost])
     model = FBPCluStream(2, window_size="1D", random_state=0).fit(frame)
-    days = model.window_starts_
-    is_off = (days.day_of_week > 4) | days.isin(pd.to_datetime(HOLIDAYS))
-    assert adjusted_rand_score(is_off, model.window_labels_) > 0.95
+    assert agreement_with_the_calendar(model) > 0.95
+
+
+def test_also_if_three_days_in_ten_lose_twelve_hours(pedestrians):
+    rng, times = np.random.default_rng(0), pedestrians.index
+    day = (times - times[0].normalize()).days
+    is_hit = rng.random(day.max() + 1) < 0.3
+    since_outage = times.hour - rng.integers(13, size=day.max() + 1)[day]
+    is_lost = is_hit[day] & (since_outage >= 0) & (since_outage < 12)
+    model = FBPCluStream(2, window_size="1D", random_state=0).fit(pedestrians[~is_lost])
+    assert agreement_with_the_calendar(model) > 0.9
 
 
 def test_default_smoothing_keeps_the_rush_hour(pedestrians):
