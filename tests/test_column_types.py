@@ -60,7 +60,7 @@ WITH_VECTORS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The headers of X", "error")
+@pytest.mark.filterwarnings("error")
 @each_estimator()
 @pytest.mark.parametrize("form", WITH_VECTORS)
 def test_a_column_of_vectors_is_that_many_features(make, form):

@@ -31,6 +31,8 @@ from .typing import Rows, Table
 
 _PLAIN_DTYPES: list[set[Any]] = [{nw.Float64()}, {nw.Float32()}, {nw.Int64()}]
 _WIDE_DTYPES = (nw.Int128, nw.UInt128)
+# Tensors of Arrow are unknown to narwhals.
+_LIST_DTYPES = (nw.Array, nw.List, nw.Object, nw.Unknown)
 _NESTED_DTYPES = (nw.Array, nw.List, nw.Struct)
 
 
@@ -144,6 +146,13 @@ class Sheet:
     def _frame(self) -> Any:
         return None if isinstance(self.cells, np.ndarray) else wrap(self.cells)
 
+    @cached_property
+    def _dtypes(self) -> list[Any]:
+        """A frame's dtypes: pandas' own, as narwhals would look at each column."""
+        if self.index is not None:
+            return self.cells.dtypes.tolist()
+        return list(self._frame.schema.values())
+
     def column(self, position: int) -> NDArray[Any]:
         """Return one column, as `as_column` does."""
         if self._frame is None:
@@ -155,10 +164,8 @@ class Sheet:
         if isinstance(self.cells, np.ndarray):
             return []
         if self.index is not None:
-            dtypes = self.cells.dtypes.tolist()
-            return [p for p, dtype in enumerate(dtypes) if _may_hold_lists(dtype)]
-        kinds = (nw.Array, nw.List, nw.Object, nw.Unknown)
-        return [p for p, t in enumerate(self._frame.schema.values()) if t in kinds]
+            return [p for p, t in enumerate(self._dtypes) if _may_hold_lists(t)]
+        return [p for p, t in enumerate(self._dtypes) if isinstance(t, _LIST_DTYPES)]
 
     def vector_cells(self, position: int) -> NDArray[Any]:
         """Return a column as `column` does, but its vectors as arrays, or as rows."""
@@ -237,11 +244,11 @@ class Sheet:
         """Return plain numbers at once, in their own dtype and often with no copy."""
         if isinstance(self.cells, np.ndarray):
             return self.cells if self.cells.dtype.kind in REAL_KINDS else None
-        if self.index is not None:  # narwhals would look at each column in turn
-            dtypes = set(self.cells.dtypes)
+        dtypes = set(self._dtypes)
+        if self.index is not None:
             if all(isinstance(t, np.dtype) and t.kind in REAL_KINDS for t in dtypes):
                 return self.cells.to_numpy(np.result_type(bool, *dtypes))
-        elif set(self._frame.schema.values()) in _PLAIN_DTYPES:
+        elif dtypes in _PLAIN_DTYPES:
             return self._frame.to_numpy()
         return None
 

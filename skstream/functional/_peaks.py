@@ -47,14 +47,15 @@ def _describe_residuals(
     """Overwrite the last three with moments over the streams; NaN for no variance."""
     for w in range(len(raw)):
         for t in range(raw.shape[1]):
-            n, total, squares = 0.0, 0.0, 0.0
+            n = total = squares = 0.0
             for i in range(raw.shape[2]):
                 gap = raw[w, t, i] - curves[w, t, i]
                 n += 1.0 if gap == gap else 0.0
                 gap = gap if gap == gap else 0.0
                 total += gap
                 squares += gap * gap
-            counts[w, t], means[w, t] = n, total / max(n, 1.0)
+            counts[w, t] = n
+            means[w, t] = total / max(n, 1.0)
             scatter = max(squares - total * means[w, t], 0.0)
             variances[w, t] = scatter / (n - 1) if n > 1 else np.nan
 
@@ -75,7 +76,8 @@ def _blend(raw: Floats, curves: Floats, shares: Floats) -> None:
         share = shares[w]
         for t in range(n_points):
             for i in range(n_streams):
-                curve, value = curves[w, t, i], raw[w, t, i]
+                curve = curves[w, t, i]
+                value = raw[w, t, i]
                 moved = value + (1 - share) * (curve - value)
                 curve = moved if (value == value) & (share > 0) else curve
                 curve = low[i] if curve < low[i] else curve

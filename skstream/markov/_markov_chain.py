@@ -182,9 +182,8 @@ class MarkovChain(EditableChainModel):
             Minus the mean `surprise`, in nats; finite, and higher is better.
         """
         path = self._path(X, sequence_ids)
-        return -math.log(2) * mean_score(
-            self._surprise(path, -1, None)[path.rows], "label"
-        )
+        bits = self._surprise(path, -1, None)
+        return -math.log(2) * mean_score(bits[path.rows], "label")
 
     def sample(
         self,

@@ -226,11 +226,8 @@ def _open(
     items = chunks(start) if callable(chunks) else chunks
     total = len(items) if isinstance(items, Sized) else None
     title = type(estimator).__name__
-    return iter(
-        progress(
-            read_chunks(items, wants_texts(estimator)), verbose, title, "chunk", total
-        )
-    )
+    unpacked = read_chunks(items, wants_texts(estimator))
+    return iter(progress(unpacked, verbose, title, "chunk", total))
 
 
 def _learn(estimator: Any, X: Table, keywords: Keywords) -> None:

@@ -500,9 +500,9 @@ class StreamPipeline(Pipeline):
             # While a step waits, one trial on all rows spares replaying every call.
             earlier = state.calls if state.joined is None else [state.joined]
             joined = join_calls([*earlier, call])
-            if joined is not None and (
-                lack := find_lack(self.steps, state, joined, patience)
-            ):
+        if joined is not None:
+            lack = find_lack(self.steps, state, joined, patience)
+            if lack is not None:
                 self._stand_in(n_new)
                 return state._replace(waiting=lack, joined=joined)
         before = snapshot([step for _, step in self.steps] * may_wait)

@@ -11,7 +11,12 @@ X, REGIMES = make_regime_streams(30, window_size=6, n_streams=7, random_state=3)
 
 def plots_of(rows=X, depth="mbd", size=6):
     windows = rows.reshape(-1, size, rows.shape[1])
-    return np.array([twin.boxplot(w.T, depth)[0] for w in windows])
+    return np.array([twin.partial_boxplot(w.T, depth) for w in windows])
+
+
+def with_lost_rows(seed=0, fraction=0.25):
+    is_lost = np.random.default_rng(seed).random(len(X)) < fraction
+    return np.where(is_lost[:, None], np.nan, X)
 
 
 def rain(n_rows=600):

@@ -14,7 +14,7 @@ from skstream.functional._smoothing import _smoother, smooth
 
 from ..helpers import feed
 from . import twin
-from .data import REGIMES, X, at_levels, plots_of, rain
+from .data import REGIMES, X, at_levels, plots_of, rain, with_lost_rows
 
 
 @pytest.mark.kernels
@@ -22,7 +22,8 @@ from .data import REGIMES, X, at_levels, plots_of, rain
 @pytest.mark.parametrize(("cap", "max_age"), [(50, None), (3, None), (4, 3)])
 @pytest.mark.parametrize("depth", ["mbd", "bd"])
 @pytest.mark.parametrize("merge", ["ward", "nearest"])
-def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth, merge):
+@pytest.mark.parametrize("rows", [X, with_lost_rows()], ids=["complete", "partial"])
+def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth, merge, rows):
     model = FBPCluStream(
         2,
         window_size=6,
@@ -33,11 +34,11 @@ def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth, merge):
         depth=depth,
         n_splines=None,
     )
-    feed(model, np.array_split(X, 7))
-    plots = plots_of(X, depth)
+    feed(model, np.array_split(rows, 7))
+    plots = plots_of(rows, depth)
     groups = twin.micro_clusters(plots, threshold, cap, max_age, merge)
     assert_array_equal(model.micro_counts_, [len(g) for g in groups])
-    assert_allclose(model.micro_centers_, [plots[g].mean(axis=0) for g in groups])
+    assert_allclose(model.micro_centers_, twin.with_stand_ins(plots, groups))
 
 
 @pytest.mark.kernels

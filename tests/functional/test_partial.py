@@ -12,7 +12,7 @@ from skstream import FBPCluStream
 
 from ..helpers import assert_same, feed, learned
 from . import twin
-from .data import REGIMES, X
+from .data import REGIMES, X, plots_of, with_lost_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -83,42 +83,10 @@ def test_a_stream_of_office_hours_is_compared_on_those():
     assert_allclose(later.cluster_centers_, daily().fit(whole).cluster_centers_, atol=2)
 
 
-def with_lost_rows(seed=0, fraction=0.25):
-    is_lost = np.random.default_rng(seed).random(len(X)) < fraction
-    return np.where(is_lost[:, None], np.nan, X)
-
-
-def partial_plots(rows, depth="mbd"):
-    return np.array([twin.partial_boxplot(w.T, depth) for w in rows.reshape(-1, 6, 7)])
-
-
-@pytest.mark.kernels
-@pytest.mark.parametrize("threshold", ["auto", 0, 15.0])
-@pytest.mark.parametrize(("cap", "max_age"), [(50, None), (3, None), (4, 3)])
-@pytest.mark.parametrize(("depth", "merge"), [("mbd", "ward"), ("bd", "nearest")])
-def test_micro_clusters_equal_the_twin(threshold, cap, max_age, depth, merge):
-    rows = with_lost_rows()
-    model = FBPCluStream(
-        2,
-        window_size=6,
-        max_micro_clusters=cap,
-        threshold=threshold,
-        max_age=max_age,
-        merge=merge,
-        depth=depth,
-        n_splines=None,
-    )
-    feed(model, np.array_split(rows, 7))
-    plots = partial_plots(rows, depth)
-    groups = twin.micro_clusters(plots, threshold, cap, max_age, merge)
-    assert_array_equal(model.micro_counts_, [len(g) for g in groups])
-    assert_allclose(model.micro_centers_, twin.with_stand_ins(plots, groups))
-
-
 @pytest.mark.kernels
 def test_clusters_and_slots_are_means_of_what_was_seen():
     rows = with_lost_rows()
-    plots = partial_plots(rows)
+    plots = plots_of(rows)
     model = FBPCluStream(
         3, window_size=6, max_micro_clusters=9, n_splines=None, random_state=0
     ).fit(rows)

@@ -38,7 +38,7 @@ def _listed(rows: Table) -> Any:
 
 
 def context_checksum(X: Table, keywords: Keywords, before: int) -> int:
-    """Extend another by all of a chunk's dates, ids, weights and other keywords."""
+    """Extend a second checksum by all of a chunk's dates, ids and other keywords."""
     checksum = before
     for name, value in _context(X, keywords):
         checksum = zlib.crc32(name.encode() + _fingerprint(value), checksum)
