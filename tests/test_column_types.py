@@ -228,7 +228,7 @@ USES = {
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize(
-    "column", odd_columns(), ids=lambda c: str(getattr(c, "type", None) or c.dtype)
+    "column", [*odd_columns()], ids=lambda c: str(getattr(c, "type", None) or c.dtype)
 )
 def test_any_dtype_is_read_or_refused_by_name(column, use):
     try:

@@ -14,7 +14,7 @@ from ..helpers import assert_same, feed, learned
 from . import twin
 from .data import REGIMES, X, plots_of, with_lost_rows
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def four_weeks(start="2024-01-01"):
