@@ -82,7 +82,7 @@ def test_a_column_of_vectors_is_that_many_features(make, form):
 def test_a_column_of_vectors_alone_is_a_table(column):
     expected = EMM(8.0).fit(VECTORS).cluster_centers_
     assert_array_equal(EMM(8.0).fit(column).cluster_centers_, expected)
-    assert EMMDetector().fit(column).n_features_in_ == 5
+    assert EMMDetector().partial_fit(column).n_features_in_ == 5
     temporal = TemporalClusterer(KMeans(3, random_state=0)).fit(column)
     assert temporal.estimator_.cluster_centers_.shape == (3, 5)
 

@@ -95,7 +95,7 @@ def test_also_to_a_chain_and_in_a_later_chunk():
     text = LONG.to_csv(sep=";", index=False)
     with pytest.raises(ValueError, match="Pass sep=';'"):
         MarkovChain().fit(pd.read_csv(StringIO(text), index_col=0))
-    for model in (BFR(2), selecting("age")):
+    for model in (BFR(2), selecting("response")):
         with pytest.raises(ValueError, match="Pass sep=';'"):
             model.fit(LONG).partial_fit(pd.read_csv(StringIO(text)))
 

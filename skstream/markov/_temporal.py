@@ -310,9 +310,9 @@ class TemporalClusterer(ClusterMixin, RowChainModel):
         if wants_features(inner) or isinstance(inner, StreamEstimator):
             sheet = spread_vectors(sheet, learned_names(self))
         settle_columns(self, sheet, first)
+        numbers = sheet.numbers(None if _needs_numbers(inner) else ())
         if first and not type(inner).__module__.startswith("skstream."):
             hint_before(inner, sheet)
-        numbers = sheet.numbers(None if _needs_numbers(inner) else ())
         check_values(numbers, "X", True, sheet.names)
         present, others = rows_with_values(numbers), _other_values(sheet, numbers)
         if not others.any():

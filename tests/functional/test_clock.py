@@ -20,9 +20,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn import config_context
-from sklearn.metrics import adjusted_rand_score
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score, check_scoring
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from skstream import FBPCluStream, StreamPipeline, distributed, load, save
 from skstream.functional._smoothing import smooth
@@ -486,6 +489,11 @@ def test_the_tools_for_choosing_k(size):
     assert runs.mean_adjusted_rand == 1
 
 
+def scorers_route_through_pipelines():
+    pipeline = make_pipeline(KMeans().set_score_request(sample_weight="w"))
+    return get_routing_for_object(check_scoring(pipeline)).consumes("score", ["w"])
+
+
 @pytest.mark.parametrize("in_pipeline", [False, True])
 def test_a_search_on_timestamps_names_routing_and_works_with_it(in_pipeline):
     frame, model, k = sensors(days=35), daily(), "n_clusters"
@@ -496,6 +504,8 @@ def test_a_search_on_timestamps_names_routing_and_works_with_it(in_pipeline):
     with pytest.raises(ValueError, match="enable_metadata_routing=True"):
         search.fit(frame.to_numpy(), timestamps=frame.index)
     with config_context(enable_metadata_routing=True):
+        if in_pipeline and not scorers_route_through_pipelines():
+            pytest.skip("this scikit-learn routes nothing to the score of a pipeline")
         search.fit(frame.to_numpy(), timestamps=frame.index)
     assert_array_equal(search.cv_results_["mean_test_score"], expected)
 

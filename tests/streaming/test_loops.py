@@ -305,7 +305,7 @@ def of_texts():
 )
 def test_a_pair_of_lists_is_x_and_y(make, rows, y, path):
     model = fit_stream(make(), [(rows, y)], checkpoint=path)
-    assert_identical(model, make().partial_fit(rows))
+    assert_identical(model, make().partial_fit(rows, y))
 
 
 def test_texts_may_have_text_labels():
