@@ -64,7 +64,8 @@ WITH_VECTORS = {
 @each_estimator()
 @pytest.mark.parametrize("form", WITH_VECTORS)
 def test_a_column_of_vectors_is_that_many_features(make, form):
-    table, flat = WITH_VECTORS[form], pd.DataFrame(X, columns=NAMES)
+    table = WITH_VECTORS[form]
+    flat = pd.DataFrame(X, columns=NAMES)
     if isinstance(make(), StreamPipeline):
         skip_if_sklearn_misreads(table)
     model, expected = (make().fit(t).partial_fit(t) for t in (table, flat))
@@ -125,13 +126,15 @@ def test_lists_stay_whole_where_they_are_no_features():
         assert MarkovChain().fit(column).transition_counts().sum() == 2
 
 
-N, DAY = 48, dt.date(2024, 3, 1)
+N = 48
+DAY = dt.date(2024, 3, 1)
 NUMBERS = [i % 3 for i in range(N)]
 
 
 def odd_columns():
     """Yield a column of each dtype that this polars and this pyarrow have."""
-    numbers, texts = pa.array(NUMBERS), pa.array(["x", "y"] * (N // 2))
+    numbers = pa.array(NUMBERS)
+    texts = pa.array(["x", "y"] * (N // 2))
     kinds = pa.array([0, 1] * (N // 2), pa.int8())
     makers = [
         *(

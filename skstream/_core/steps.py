@@ -58,10 +58,14 @@ def _own_headers(step: Any, given: Headers = None) -> Headers:
     return list(range(width))
 
 
-def _selected(
-    step: ColumnTransformer, headers: Headers
+def _branches(
+    step: ColumnTransformer | FeatureUnion, headers: Headers
 ) -> Iterator[tuple[Any, Headers]]:
-    """Yield each fitted part of a ColumnTransformer, with the columns that it gets."""
+    """Yield each fitted part that works beside the others, with its columns."""
+    if isinstance(step, FeatureUnion):
+        for part in _working(step.transformer_list):
+            yield part, headers
+        return
     for _, part, columns in getattr(step, "transformers_", ()):
         if isinstance(part, str):
             continue
@@ -83,11 +87,8 @@ def _fitted_parts(step: Any, headers: Headers = None) -> Iterator[tuple[Any, Hea
             headers = _own_headers(part, headers)
             if not (isinstance(part, OneToOneFeatureMixin) or part is parts[-1]):
                 headers = _headers_out(part, headers)
-    elif isinstance(step, FeatureUnion):
-        for part in _working(step.transformer_list):
-            yield from _fitted_parts(part, headers)
-    elif isinstance(step, ColumnTransformer):
-        for part, own in _selected(step, headers):
+    elif isinstance(step, ColumnTransformer | FeatureUnion):
+        for part, own in _branches(step, headers):
             yield from _fitted_parts(part, own)
     else:
         yield step, _own_headers(step, headers)
@@ -108,12 +109,11 @@ def known_categories(step: Any, headers: Headers = None) -> dict[Any, Any]:
     """
     if isinstance(step, FrozenEstimator):
         return known_categories(step.estimator, headers)
-    if isinstance(step, ColumnTransformer):
-        found = (known_categories(*selected) for selected in _selected(step, headers))
-        return {key: known for each in found for key, known in each.items()}
-    if isinstance(step, FeatureUnion):
-        found = (known_categories(p, headers) for p in _working(step.transformer_list))
-        return {key: known for each in found for key, known in each.items()}
+    if isinstance(step, ColumnTransformer | FeatureUnion):
+        found = {}
+        for part, own in _branches(step, headers):
+            found.update(known_categories(part, own))
+        return found
     steps = _working(step.steps) if isinstance(step, Pipeline) else [step]
     # An imputer hands its columns on as they are.
     later = [s for s in steps if not hasattr(s, "statistics_")][:1]

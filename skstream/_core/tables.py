@@ -55,9 +55,13 @@ def unmask(X: Table) -> Table:
     return X
 
 
+def _is_dask(X: Table) -> bool:
+    return is_of(X, "dask.dataframe", "DataFrame", "Series")
+
+
 def computed(X: Table) -> Table:
     """Load a Dask frame, with a warning; return anything else as it is."""
-    if not is_of(X, "dask.dataframe", "DataFrame", "Series"):
+    if not _is_dask(X):
         return X
     warn(
         "X is a Dask frame, and is loaded into memory whole. To work on its "
@@ -309,7 +313,7 @@ def index_of(X: Table) -> Any:
     """Return pandas' index of a table, also of one that Arrow holds; or else None."""
     if is_of(X, "pandas", "DataFrame", "Series"):
         return X.index
-    if is_arrow(X) or is_of(X, "dask.dataframe", "DataFrame", "Series"):
+    if is_arrow(X) or _is_dask(X):
         return getattr(open_named(X), "index", None)
     return None
 

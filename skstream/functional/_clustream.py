@@ -597,7 +597,9 @@ class FBPCluStream(ClusterMixin, PartitionedEstimator):
         self, windowing: Windowing, pending: Floats, X: Rows, finished: Finished
     ) -> None:
         blocks = windowing.blocks(len(pending) + len(X), X.shape[1])
-        online, novelty, held = self._go_online(finished), [], {}
+        online = self._go_online(finished)
+        novelty = []
+        held = {}
         compute = partial(windowing.plots, pending, X)
         stream = zip(blocks, map_threads(compute, blocks, self.n_jobs), strict=True)
         bar = progress(stream, self.verbose, "FBPCluStream", "block", len(blocks))

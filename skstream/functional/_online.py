@@ -167,12 +167,12 @@ class Online:
         novelty = np.zeros(len(plots))
         waiting = np.flatnonzero(seen_steps(plots).any(axis=1))
         while len(waiting):
-            step = waiting[:_MAX_STEP]
-            self.take_snapshots(windows[step[0]])
-            if self._due:
-                step = step[windows[step] < self._due[0]]
-            novelty[step] = self._advance(plots[step], windows[step])
-            waiting = waiting[len(step) :]
+            batch = waiting[:_MAX_STEP]
+            self.take_snapshots(windows[batch[0]])
+            if self._due:  # stop at the next snapshot
+                batch = batch[windows[batch] < self._due[0]]
+            novelty[batch] = self._advance(plots[batch], windows[batch])
+            waiting = waiting[len(batch) :]
         return novelty
 
     def take_snapshots(self, now: int) -> None:

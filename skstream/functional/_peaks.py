@@ -64,10 +64,12 @@ def _describe_residuals(
 def _blend(raw: Floats, curves: Floats, shares: Floats) -> None:
     """Move curves by a share toward their values, and into their range, in place."""
     _, n_points, n_streams = raw.shape
-    low, high = np.empty(n_streams), np.empty(n_streams)
+    low = np.empty(n_streams)
+    high = np.empty(n_streams)
     for w in range(len(raw)):
         for i in range(n_streams):
-            low[i], high[i] = np.inf, -np.inf
+            low[i] = np.inf
+            high[i] = -np.inf
         for t in range(n_points):
             for i in range(n_streams):
                 value = raw[w, t, i]

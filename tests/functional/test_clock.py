@@ -217,7 +217,8 @@ def test_utc_needs_no_database_of_zones(convert, monkeypatch, tmp_path):
         raise ZoneInfoNotFoundError(key)
 
     frame = sensors(tz="UTC")
-    expected, times = daily().fit(frame), convert(frame.index)
+    expected = daily().fit(frame)
+    times = convert(frame.index)
     monkeypatch.setattr("skstream._core.zones.ZoneInfo", unknown)
     save(daily().fit(frame.to_numpy(), timestamps=times), tmp_path / "model")
     assert_array_equal(load(tmp_path / "model").window_starts_, expected.window_starts_)
@@ -377,7 +378,8 @@ def test_memory_is_linear_in_the_rows_of_a_window():
 @pytest.mark.parametrize("in_parts", [False, True])
 def test_a_long_pause_is_never_laid_out(in_parts, monkeypatch):
     days = [sensors(start, 2, "min") for start in ("2024-03-08", "2033-03-04")]
-    frame, n_smoothed = pd.concat(days), []
+    frame = pd.concat(days)
+    n_smoothed = []
 
     def counting(windows, *args):
         n_smoothed.append(len(windows))
@@ -496,9 +498,12 @@ def scorers_route_through_pipelines():
 
 @pytest.mark.parametrize("in_pipeline", [False, True])
 def test_a_search_on_timestamps_names_routing_and_works_with_it(in_pipeline):
-    frame, model, k = sensors(days=35), daily(), "n_clusters"
+    frame = sensors(days=35)
+    model = daily()
+    k = "n_clusters"
     if in_pipeline:
-        model, k = StreamPipeline([("fbp", model)]), "fbp__n_clusters"
+        model = StreamPipeline([("fbp", model)])
+        k = "fbp__n_clusters"
     search = GridSearchCV(model, {k: [2, 3]}, error_score="raise")
     expected = search.fit(frame).cv_results_["mean_test_score"]
     with pytest.raises(ValueError, match="enable_metadata_routing=True"):

@@ -77,12 +77,15 @@ def test_smoothing_is_the_p_spline_of_least_gcv():
 @pytest.mark.kernels
 @pytest.mark.parametrize("n_seen", [2, 25, 300])
 def test_a_gappy_curve_is_the_least_squares_spline_of_its_values(n_seen):
-    rng, smoother = np.random.default_rng(0), _smoother(400, 100)
+    rng = np.random.default_rng(0)
+    smoother = _smoother(400, 100)
     seen = np.r_[0, 399, 1 + rng.choice(398, n_seen - 2, replace=False)]
     raw, curves = np.full((2, 1, 400, 1), np.nan)
     raw[0, seen, 0] = rng.normal(size=n_seen)
-    x, knots = np.linspace(0, 1, 400), np.arange(-3, 101) / 97
-    B, D = BSpline.design_matrix(x, knots, 3).toarray(), np.diff(np.eye(100), 2, axis=0)
+    x = np.linspace(0, 1, 400)
+    knots = np.arange(-3, 101) / 97
+    B = BSpline.design_matrix(x, knots, 3).toarray()
+    D = np.diff(np.eye(100), 2, axis=0)
     for lam in smoother.smoothing[[0, 12, -1]]:
         refit_gappy(raw, curves, smoother.first_terms, smoother.weights, np.r_[lam])
         system = np.vstack([B[seen], np.sqrt(lam) * D])

@@ -107,7 +107,8 @@ def test_clusters_and_slots_are_means_of_what_was_seen():
     max_age=st.sampled_from([None, 2]),
 )
 def test_any_chunking_gives_the_same_state(cuts, seed, fraction, max_age):
-    rows, states = with_lost_rows(seed, fraction), []
+    rows = with_lost_rows(seed, fraction)
+    states = []
     for chunks in ([rows], np.split(rows, sorted(cuts))):
         model = FBPCluStream(
             2, window_size=6, max_micro_clusters=4, max_age=max_age, random_state=0

@@ -38,7 +38,8 @@ def test_working_days_are_told_from_days_off_despite_an_outage(pedestrians, lost
 
 
 def test_also_if_three_days_in_ten_lose_twelve_hours(pedestrians):
-    rng, times = np.random.default_rng(0), pedestrians.index
+    rng = np.random.default_rng(0)
+    times = pedestrians.index
     day = (times - times[0].normalize()).days
     is_hit = rng.random(day.max() + 1) < 0.3
     since_outage = times.hour - rng.integers(13, size=day.max() + 1)[day]

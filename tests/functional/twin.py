@@ -28,7 +28,8 @@ def boxplot(curves, method="mbd"):
 
 def partial_boxplot(curves, method="mbd"):
     """Return the five curves at the points that have values, and NaN at the others."""
-    five, is_seen = np.full((5, curves.shape[1]), np.nan), ~np.isnan(curves[0])
+    five = np.full((5, curves.shape[1]), np.nan)
+    is_seen = ~np.isnan(curves[0])
     five[:, is_seen] = boxplot(curves[:, is_seen], method)[0]
     return five
 

@@ -89,7 +89,9 @@ def test_the_default_fit_does_not_depend_on_any_features_unit():
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 @pytest.mark.parametrize("total", [0.1, 1.0, 60.0])
 def test_small_weights_count_as_rows_in_the_description_length(method, total):
-    X, weights, lengths = NOISE[:, :2], np.full(600, total / 600), []
+    X = NOISE[:, :2]
+    weights = np.full(600, total / 600)
+    lengths = []
     for k in (1, 3, 8):
         plain, weighted = (EMGaussianMixture(k, random_state=0) for _ in range(2))
         getattr(plain, method)(X).partial_fit(X)

@@ -272,7 +272,8 @@ def test_a_copy_has_its_own_steps_also_of_other_libraries():
     def make():
         return scaled(MiniBatchKMeans(3, random_state=0), None).partial_fit(CHUNKS[0])
 
-    twin = copy.copy(original := make()).partial_fit(CHUNKS[1])
+    original = make()
+    twin = copy.copy(original).partial_fit(CHUNKS[1])
     assert_identical(original, make())
     assert_identical(twin, make().partial_fit(CHUNKS[1]))
 

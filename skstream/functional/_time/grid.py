@@ -13,6 +13,12 @@ from ..._core.limits import check_memory
 from ..._core.typing import Floats, Ints, Rows
 
 
+def check_window_count(n_windows: int, way_out: str) -> None:
+    """Refuse so many windows that a label and a novelty for each cannot fit."""
+    what = f"The labels and novelty of {n_windows:,} windows"
+    check_memory(4 * n_windows, what, way_out)
+
+
 class Finished(NamedTuple):
     """Consecutive finished windows, numbered from 0."""
 
@@ -27,11 +33,7 @@ class Finished(NamedTuple):
     @classmethod
     def among(cls, n_windows: int, with_rows: Ints) -> Self:
         """Describe the first `n_windows`, given the numbers of any that have rows."""
-        check_memory(
-            4 * n_windows,
-            f"The labels and novelty of {n_windows:,} windows",
-            "Check the times, or raise window_size.",
-        )
+        check_window_count(n_windows, "Check the times, or raise window_size.")
         return cls(n_windows, np.unique(with_rows[with_rows < n_windows]))
 
     def expand(self, values: NDArray[Any], empty: float) -> NDArray[Any]:

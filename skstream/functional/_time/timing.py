@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.limits import check_memory
 from ..._core.partitions import Partitions
 from ..._core.report import gathered_hints, hint
 from ..._core.typing import Floats, Ints, Rows, Table
 from .clock import MOST_ROWS, Clock, check_calendar, check_order, place, start_clock
-from .grid import Finished, OnGrid
+from .grid import Finished, OnGrid, check_window_count
 from .pace import Pace, keep_pace
 from .stamps import Stamps, find_stamps
 
@@ -152,11 +151,7 @@ def _keep_part(size: int, part: Stamped, pace: Pace, n: int) -> tuple[Pace, list
 def count_partitions(parts: Partitions, lengths: Ints, size: int) -> LaidParts:
     """Watch the times of a table in parts, whose windows are `size` rows."""
     n_windows = int(lengths.sum()) // size
-    check_memory(
-        4 * n_windows,
-        f"The labels and novelty of {n_windows:,} windows",
-        "Raise window_size, or use partial_fit.",
-    )
+    check_window_count(n_windows, "Raise window_size, or use partial_fit.")
     finished = Finished.all_with_rows(n_windows)
     lay_out: list[Any] = [attrgetter("rows")] * len(parts)
     laid = LaidParts(Timing(), lay_out, lengths, size, finished)

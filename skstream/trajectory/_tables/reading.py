@@ -270,12 +270,14 @@ def _read_wide(
     if layout is None:
         with gathered_hints() as hints:
             rows = _wide_rows(estimator, X, True)
-        layout = _wide_layout(sheet := open_features(X) or Sheet(rows), given)
+        sheet = open_features(X) or Sheet(rows)
+        layout = _wide_layout(sheet, given)
         if given is None and not hints and (message := doubt(sheet, rows)):
             hints.append(message)
         index = sheet.index
     else:
-        rows, named = _wide_rows(estimator, X, False), open_features(X)
+        rows = _wide_rows(estimator, X, False)
+        named = open_features(X)
         if named is not None and given is None:
             _check_header_times(named, layout)
         index = None if named is None else named.index
